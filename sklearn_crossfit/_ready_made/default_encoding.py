@@ -1,0 +1,329 @@
+"""Turn any table into a few columns of finite numbers for the default models.
+
+Columns are told apart by their values and their position, not by their container,
+so the same data give the same matrix however they are stored. A wide matrix is then
+screened: its strongest columns are kept and the rest form one ridge score.
+"""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.preprocessing import normalize
+
+_MAX_TOKENS = 20_000
+_MAX_COLUMNS = 40
+_MAX_ROWS = 50_000
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_DATES = {"datetime64", "datetime", "date"}
+_DURATIONS = {"timedelta64", "timedelta"}
+
+
+def as_table(X: Any) -> Any:
+    """Return `X` as a float array, a float CSR array or a pandas frame."""
+    if sparse.issparse(X):
+        table = sparse.csr_array(X)
+    elif type(X).__module__.partition(".")[0] == "polars":
+        columns = X.get_columns() if hasattr(X, "columns") else [X]
+        table = pd.DataFrame(dict(enumerate(map(_from_polars, columns))))
+    elif isinstance(X, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(X)
+    else:
+        # Without dtype=object, one string would turn a row's numbers into strings.
+        table = np.asarray(X, dtype=None if hasattr(X, "__array__") else object)
+        if table.ndim == 1 and any(isinstance(value, str) for value in table):
+            table = table[:, None]
+    if table.ndim != 2 or 0 in table.shape:
+        raise ValueError(
+            "X must be a list of texts or a table with at least one row and one "
+            f"column, got shape {table.shape}. Reshape your data with "
+            "X.reshape(-1, 1) if it is a single feature."
+        )
+    is_frame = isinstance(table, pd.DataFrame)
+    kinds = {dtype.kind for dtype in (table.dtypes if is_frame else [table.dtype])}
+    if "c" in kinds:
+        raise ValueError("Complex data not supported.")
+    if is_frame or not kinds <= set("biuf"):
+        return pd.DataFrame(table)
+    return table.astype(float, copy=False)
+
+
+def learn_encoding(table: Any) -> dict[str, Any]:
+    """Describe how to encode `table`, in built-in types and arrays only."""
+    kinds: dict[int, str] = {}
+    tokens: dict[int, list[str]] = {}
+    if isinstance(table, pd.DataFrame):
+        for j in range(table.shape[1]):
+            column = table.iloc[:, j]
+            kind = _kind(column)
+            if kind != "number":
+                kinds[j] = kind
+            if kind in ("category", "text"):
+                tokens[j] = _frequent_tokens(column, kind)
+    numbers = _numbers(table, kinds)
+    if sparse.issparse(numbers):
+        gaps = np.isnan(numbers.data)
+        n_missing = np.bincount(numbers.indices[gaps], minlength=numbers.shape[1])
+    else:
+        n_missing = np.isnan(numbers).sum(axis=0)
+    fill = _zero_gaps(numbers).sum(axis=0) / np.maximum(table.shape[0] - n_missing, 1)
+    flagged = np.flatnonzero((n_missing > 0) & (n_missing < table.shape[0]))
+    return {"kinds": kinds, "tokens": tokens, "fill": fill, "flagged": flagged}
+
+
+def encode(table: Any, encoding: dict[str, Any]) -> Any:
+    """Return token indicators, missing-value flags and numbers, in that order.
+
+    The numbers come last so that an appended treatment stays the last column.
+    """
+    blocks = [
+        _indicators(pd.DataFrame(table).iloc[:, j], encoding["kinds"][j], tokens)
+        for j, tokens in encoding["tokens"].items()
+        if tokens
+    ]
+    numbers = _numbers(table, encoding["kinds"])
+    if sparse.issparse(numbers):
+        gaps = numbers.copy()
+        gaps.data = np.isnan(gaps.data).astype(float)
+        gaps.eliminate_zeros()
+        numbers = _zero_gaps(numbers) + gaps.multiply(encoding["fill"])
+    else:
+        gaps = np.isnan(numbers)
+        if gaps.any():
+            numbers = np.where(gaps, encoding["fill"], numbers)
+    stay_sparse = bool(blocks) or sparse.issparse(numbers)
+    if len(encoding["flagged"]):
+        blocks.append(gaps[:, encoding["flagged"]])
+    blocks.append(numbers)
+    if stay_sparse:
+        return sparse.hstack([sparse.csr_array(b) for b in blocks], format="csr")
+    return np.hstack(blocks) if len(blocks) > 1 else numbers
+
+
+def learn_screen(
+    X: Any, y: np.ndarray, weight: np.ndarray, rng: np.random.RandomState
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the screen and the narrow matrix to train on."""
+    n, p = X.shape
+    if p <= _MAX_COLUMNS:
+        screen = {"columns": np.arange(p), "coef": None}
+        return screen, apply_screen(X, screen)
+    rows = rng.permutation(n)
+    sample = np.sort(rows[:_MAX_ROWS])
+    columns = _strong_columns(X[sample], y[sample], weight[sample])
+    coef, score = _ridge_score(X, y, weight, columns, rows)
+    screen = {"columns": columns, "coef": coef}
+    return screen, np.column_stack([score, _take(X, columns)])
+
+
+def apply_screen(X: Any, screen: dict[str, Any]) -> np.ndarray:
+    """Return the ridge score, if there is one, and then the kept columns."""
+    kept = _take(X, screen["columns"])
+    if screen["coef"] is None:
+        return kept
+    return np.column_stack([X @ screen["coef"], kept])
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Series.to_pandas would need pyarrow.
+    return pd.Series(column.to_numpy())
+
+
+def _inferred(column: pd.Series) -> str:
+    if column.dtype.kind in "biuf":
+        return "floating"
+    if column.dtype.kind in "Mm":
+        return "datetime" if column.dtype.kind == "M" else "timedelta"
+    return pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object))
+
+
+def _kind(column: pd.Series) -> str:
+    inferred = _inferred(column)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
+    if declared and inferred != "string" and column.nunique() > 2:
+        return "category"
+    if inferred in _NUMBERS:
+        return "number"
+    if inferred in _DATES:
+        return "date"
+    if inferred in _DURATIONS:
+        return "duration"
+    values = _labels(column).dropna()
+    distinct = pd.Series(values.unique())
+    mostly_unique = len(distinct) > len(values) / 2
+    parsed = pd.to_numeric(distinct, errors="coerce")
+    # As categories, measurements stored as strings would adjust for nothing.
+    if parsed.notna().all() and (mostly_unique or (parsed % 1 != 0).any()):
+        return "number"
+    has_spaces = distinct.str.contains(r"\S\s+\S").mean() > 0.5
+    is_text = has_spaces and (mostly_unique or len(distinct) > 50)
+    return "text" if is_text else "category"
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    return pd.Series([_label(value) for value in column.tolist()], dtype=object).where(
+        column.notna().to_numpy()
+    )
+
+
+def _label(value: Any) -> str:
+    # A missing value turns integer codes into floats; 1.0 is still the level 1.
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(value)
+
+
+def _frequent_tokens(column: pd.Series, kind: str) -> list[str]:
+    labels = _labels(column).fillna("")
+    if kind == "text":
+        words = CountVectorizer().build_analyzer()
+        counts = Counter(word for text in labels for word in set(words(text)))
+    else:
+        counts = Counter(labels)
+    # A token seen once can only memorise its row.
+    repeated = sorted((-count, token) for token, count in counts.items() if count > 1)
+    return [token for _, token in repeated[:_MAX_TOKENS]]
+
+
+def _indicators(column: pd.Series, kind: str, tokens: list[str]) -> Any:
+    labels = _labels(column).fillna("")
+    if kind == "text":
+        vectorizer = CountVectorizer(vocabulary=tokens, binary=True, dtype=float)
+        return normalize(vectorizer.transform(labels))
+    codes = pd.Index(tokens, dtype=object).get_indexer(labels)
+    rows = np.flatnonzero(codes >= 0)
+    shape = (len(column), len(tokens))
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
+
+
+def _numbers(table: Any, kinds: dict[int, str]) -> Any:
+    if kinds or isinstance(table, pd.DataFrame):
+        frame = pd.DataFrame(table)
+        kept = [
+            j for j in range(frame.shape[1]) if kinds.get(j) not in ("category", "text")
+        ]
+        table = np.empty((len(frame), len(kept)), order="F")
+        for position, j in enumerate(kept):
+            try:
+                table[:, position] = _floats(frame.iloc[:, j], kinds.get(j, "number"))
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"Column {frame.columns[j]!r} of X held {kinds.get(j, 'number')}s "
+                    f"during fit, but now holds something else: {error}"
+                ) from error
+    if np.isinf(table.data if sparse.issparse(table) else table).any():
+        raise ValueError("X contains infinity. Use NaN for a missing value.")
+    return table
+
+
+def _floats(column: pd.Series, kind: str) -> np.ndarray:
+    if column.dtype.kind not in "biufMm":
+        column = column.astype(object).where(column.notna(), None)
+    if kind == "date":
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+    if kind != "number":
+        column = pd.to_timedelta(column).dt.total_seconds()
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _zero_gaps(numbers: Any) -> Any:
+    if not sparse.issparse(numbers):
+        return np.nan_to_num(numbers)
+    numbers = numbers.copy()
+    numbers.data = np.nan_to_num(numbers.data)
+    return numbers
+
+
+def _take(X: Any, columns: np.ndarray) -> np.ndarray:
+    return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
+
+
+def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weight @ X / weight.sum()
+    square = weight @ X**2 / weight.sum()
+    variance = square - mean**2
+    # An infinite scale silences a constant column.
+    return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
+
+
+def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Select forwards, while a line or a parabola explains more than chance would."""
+    p = X.shape[1]
+    squares = X**2
+    mean, scale = _moments(X, weight)
+    square_mean, square_scale = _moments(squares, weight)
+    overlap = (weight @ X**3 / weight.sum() - mean * square_mean) / scale / square_scale
+    curvature = np.where(overlap**2 < 1 - 1e-6, 1 - overlap**2, np.inf)
+    root = np.sqrt(weight)
+    # The last column may be the treatment of an S-learner.
+    columns = [p - 1]
+    while len(columns) < _MAX_COLUMNS - 1:
+        kept = (_take(X, np.array(columns)) - mean[columns]) / scale[columns]
+        basis = root[:, None] * np.column_stack([np.ones(len(y)), kept, kept**2])
+        coef = np.linalg.lstsq(basis.T @ basis, basis.T @ (root * y), rcond=1e-10)[0]
+        pull = root * (root * y - basis @ coef)
+        line = pull @ X / scale
+        parabola = pull @ squares / square_scale - overlap * line
+        gain = np.maximum(line**2, parabola**2 / curvature)
+        gain[columns] = 0
+        # Rounding settles ties between duplicate columns the same way everywhere.
+        best = int(np.argmax(gain.astype(np.float32)))
+        if gain[best] <= 2 * np.log(p) * max(pull @ pull, 1e-12 * len(y)):
+            break
+        columns.append(best)
+    return np.sort(columns)
+
+
+def _ridge_score(
+    X: Any, y: np.ndarray, weight: np.ndarray, kept: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ridge coefficients of the other columns, and their out-of-fold score.
+
+    An in-sample score would look better than it is, and be trusted too much.
+    """
+    n, p = X.shape
+    mean, scale = _moments(X, weight)
+    # Standardising in full would give a rare token as much say as a common one.
+    filled = weight @ (X != 0).astype(np.float32) / weight.sum()
+    gain = np.sqrt(np.minimum(1, 5 * filled)) / scale
+    n_folds = min(n, 5 if n <= _MAX_ROWS else 2)
+    fold = rows % n_folds
+    others = np.ones(p, dtype=bool)
+    others[kept] = False
+
+    def solve(k: int, penalty: float) -> tuple[np.ndarray, float]:
+        train = weight * (fold != k)
+        root = np.sqrt(train)
+        centre = train @ X / train.sum()
+        level = train @ y / train.sum()
+        # The kept columns are in the fit, all but unpenalised.
+        step = np.where(others, gain / np.sqrt(penalty), 10 / np.sqrt(n) / scale)
+        operator = LinearOperator(
+            (n, p),
+            matvec=lambda v: root * (X @ (step * v) - centre @ (step * v)),
+            rmatvec=lambda u: step * ((root * u) @ X - centre * (root @ u)),
+            dtype=float,
+        )
+        fit = lsqr(operator, root * (y - level), damp=1, atol=1e-8, iter_lim=100)
+        coef = step * fit[0]
+        error = y - level - X @ coef + centre @ coef
+        return coef * others, (weight - train) @ error**2
+
+    fits: list[tuple[np.ndarray, float]] = []
+    for penalty in p * 10.0 ** np.arange(2, -4, -1):
+        candidate = [solve(k, penalty) for k in range(n_folds)]
+        if fits and sum(e for _, e in candidate) > 0.9999 * sum(e for _, e in fits):
+            if penalty < p:
+                break
+        else:
+            fits = candidate
+    score = np.empty(n)
+    for k, (coef, _) in enumerate(fits):
+        score[fold == k] = (X @ coef)[fold == k] - mean @ coef
+    coef = np.mean([coef for coef, _ in fits], axis=0)
+    return coef, score + mean @ coef
