@@ -1,0 +1,48 @@
+"""Optional dependencies, and every use of scikit-learn's private interface."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional module, or name the extra that provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, which comes with the {extra!r} extra of "
+            f'sklearn_crossfit. In its source folder, run pip install ".[{extra}]"; '
+            f"or run pip install {package}."
+        ) from error
+
+
+def declared_outside_parameters(estimator: Any) -> tuple[Any, Any]:
+    """Return what `clone` copies besides parameters: output format and requests."""
+    requests = getattr(estimator, "_metadata_request", None)
+    return (
+        getattr(estimator, "_sklearn_output_config", None),
+        None if requests is None else str(requests),
+    )
+
+
+class DiagramMixin:
+    """Draw the learners of `_named_learners` side by side in a notebook."""
+
+    def _named_learners(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _sk_visual_block_(self) -> Any:
+        from sklearn.utils._repr_html.estimator import _VisualBlock
+
+        learners = self._named_learners()
+        if not learners:
+            name = type(self).__name__
+            return _VisualBlock("single", self, names=name, name_details=str(self))
+        return _VisualBlock(
+            "parallel",
+            list(learners.values()),
+            names=list(learners),
+            name_details=[str(learner) for learner in learners.values()],
+        )

@@ -1,0 +1,1 @@
+"""Rows and columns: containers, per-row variables and the data set they form."""

@@ -1,0 +1,224 @@
+"""All that the package knows about pandas, polars, Arrow, SciPy and NumPy tables."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+
+def _is(value: Any, module: str, *classes: str) -> bool:
+    library = sys.modules.get(module)
+    return library is not None and isinstance(
+        value, tuple(getattr(library, name) for name in classes)
+    )
+
+
+def _is_polars(X: Any) -> bool:
+    return _is(X, "polars", "DataFrame")
+
+
+def _is_arrow(X: Any) -> bool:
+    return _is(X, "pyarrow", "Table", "RecordBatch")
+
+
+def is_sparse(X: Any) -> bool:
+    return bool(sparse.issparse(X))
+
+
+def as_table(X: Any) -> Any:
+    """Return X itself if its rows can be taken by position, else the nearest thing."""
+    if isinstance(X, np.matrix):
+        return np.asarray(X)
+    if isinstance(X, pd.DataFrame | pd.Series | list) or _is_arrow(X):
+        return X
+    if isinstance(X, np.ndarray) and X.ndim:
+        return X
+    if _is(X, "polars", "DataFrame", "Series"):
+        return X
+    if is_sparse(X):
+        return X if X.format in ("csr", "csc") else X.tocsr()
+    if isinstance(X, tuple):
+        return list(X)
+    if hasattr(X, "__array__") and np.asarray(X).ndim:
+        return np.asarray(X)
+    cure = " Call its collect method." if _is(X, "polars", "LazyFrame") else ""
+    raise TypeError(
+        "X must be an array, a data frame, a sparse matrix or a list with one entry "
+        f"per row; got {type(X).__name__}.{cure}"
+    )
+
+
+def n_rows(X: Any) -> int:
+    return int(X.shape[0]) if hasattr(X, "shape") else len(X)
+
+
+def n_columns(X: Any) -> int | None:
+    """Return the number of columns; None for texts and other flat sequences."""
+    if isinstance(X, list):
+        is_row = X and isinstance(X[0], list | tuple | np.ndarray)
+        if not is_row or any(len(row) != len(X[0]) for row in X):
+            return None
+        return len(X[0])
+    return int(X.shape[1]) if len(X.shape) > 1 else None
+
+
+def column_labels(X: Any) -> list[Any] | None:
+    if isinstance(X, pd.DataFrame):
+        return list(X.columns)
+    if _is_polars(X):
+        return list(X.columns)
+    return list(X.schema.names) if _is_arrow(X) else None
+
+
+def pandas_index(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.DataFrame | pd.Series) else None
+
+
+def take_rows(X: Any, rows: np.ndarray) -> Any:
+    """Return a copy of the rows at these positions."""
+    if isinstance(X, np.ndarray):
+        # `take` is the faster, but copies all of a non-contiguous array first.
+        # One memory order for every result keeps the bits the same in workers.
+        if X.flags.c_contiguous:
+            return X.take(rows, axis=0)
+        return np.ascontiguousarray(X[rows])
+    if isinstance(X, list):
+        return [X[row] for row in rows.tolist()]
+    if isinstance(X, pd.DataFrame | pd.Series) or _is_arrow(X):
+        return X.take(rows)
+    return X[rows]
+
+
+def _rows_as_array(X: list[Any]) -> np.ndarray:
+    array = np.asarray(X)
+    # NumPy would turn the numbers in a mixed row into text.
+    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+
+
+def take_columns(X: Any, positions: Sequence[int]) -> Any:
+    positions = list(positions)
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, positions]
+    if _is_polars(X):
+        return X.select([X.columns[position] for position in positions])
+    if _is_arrow(X):
+        return X.select(positions)
+    if isinstance(X, list):
+        return [[row[position] for position in positions] for row in X]
+    if positions and positions == list(range(positions[0], positions[-1] + 1)):
+        return X[:, positions[0] : positions[-1] + 1]
+    return X[:, positions]
+
+
+def get_column(X: Any, position: int) -> Any:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, position]
+    if _is_polars(X):
+        return X.to_series(position)
+    if _is_arrow(X):
+        return X.column(position)
+    if isinstance(X, list):
+        return [row[position] for row in X]
+    return X[:, [position]].toarray().ravel() if is_sparse(X) else X[:, position]
+
+
+def dense(values: Any) -> np.ndarray:
+    return values.toarray() if is_sparse(values) else values
+
+
+def _named_columns(blocks: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, block in blocks.items():
+        values = dense(block)
+        if values.ndim == 1:
+            columns[name] = values
+            continue
+        values = values.reshape(len(values), -1)
+        for position in range(values.shape[1]):
+            label = name if values.shape[1] == 1 else f"{name}_{position}"
+            columns[label] = values[:, position]
+    return columns
+
+
+def append_columns(X: Any, blocks: Mapping[str, Any], *, keep: bool = True) -> Any:
+    """Return X with these named arrays as further columns; without its own if not
+    `keep`. A frame stays a frame, and nothing sparse is made dense beside an array.
+    """
+    labels = column_labels(X)
+    sparse_block = any(is_sparse(block) for block in blocks.values())
+    if labels is not None and (keep or not sparse_block):
+        return _append_to_frame(X, labels, _named_columns(blocks), keep)
+    parts = [
+        block if is_sparse(block) else block.reshape(len(block), -1)
+        for block in blocks.values()
+    ]
+    if keep:
+        parts.insert(0, _rows_as_array(X) if isinstance(X, list) else X)
+    if any(is_sparse(part) for part in parts):
+        as_csr = sparse.csr_matrix if sparse.isspmatrix(X) else sparse.csr_array
+        return sparse.hstack([as_csr(part) for part in parts], format="csr")
+    if any(part.dtype.kind in "US" for part in parts):
+        parts = [part.astype(object) for part in parts]
+    return np.hstack(parts)
+
+
+def _append_to_frame(
+    X: Any, labels: list[Any], columns: dict[str, np.ndarray], keep: bool
+) -> Any:
+    # scikit-learn refuses a mix of text and other column labels.
+    names = [str(label) for label in labels] if keep else []
+    for name in columns.keys() & set(names):
+        raise ValueError(
+            f"X already has a column {name!r}, so the input of that name cannot be "
+            "appended. Rename one of them, or leave the column out of `features`."
+        )
+    if isinstance(X, pd.DataFrame):
+        added = pd.DataFrame(columns)
+        if keep:
+            own = X.set_axis(names, axis=1).reset_index(drop=True)
+            added = pd.concat([own, added], axis=1)
+        return added.set_axis(X.index, axis=0)
+    if _is_polars(X):
+        added = type(X)(columns)
+        return X.hstack(added) if keep else added
+    own = dict(zip(names, X.columns, strict=True)) if keep else {}
+    return type(X).from_pydict({**own, **columns})
+
+
+def stack_rows(parts: Sequence[Any]) -> Any:
+    if is_sparse(parts[0]):
+        return sparse.vstack(parts, format="csr")
+    return np.concatenate(parts)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    """Return the values in their plainest NumPy type; text becomes objects."""
+    if not isinstance(values, np.ndarray):
+        values = _unwrap(values)
+    values = np.asarray(values)
+    if values.dtype.kind in "UT":
+        return values.astype(object)
+    if values.dtype.kind != "O" or not values.size:
+        return values
+    flat = values.ravel()
+    kind = pd.api.types.infer_dtype(flat, skipna=True)
+    if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
+        missing = pd.isna(flat)
+        if missing.any() or kind not in ("integer", "boolean"):
+            return np.where(missing, np.nan, flat).astype(float).reshape(values.shape)
+        return np.array(flat.tolist()).reshape(values.shape)
+    return values
+
+
+def _unwrap(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        array = np.asarray(values)
+        return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+    if _is(values, "polars", "DataFrame", "Series"):
+        return values.to_numpy()
+    if _is(values, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
+        return values.to_pandas()
+    return dense(values)

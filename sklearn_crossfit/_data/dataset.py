@@ -1,0 +1,125 @@
+"""Features and variables together, and views of some of their rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import warn
+from . import containers
+from .columns import Schema, feature_positions, locate_columns, read_schema
+from .variables import as_variable
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    X: Any  # without the columns that hold variables
+    variables: dict[str, np.ndarray]
+    n_rows: int
+    schema: Schema
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # of 2-D variables
+    # What to call the levels of a recoded variable in messages.
+    level_names: dict[str, list[Any]] = field(default_factory=dict)
+
+    def with_variables(self, **variables: np.ndarray) -> "Dataset":
+        return replace(self, variables={**self.variables, **variables})
+
+
+class Rows:
+    """The namespace that user functions draw on, for some rows of a data set.
+
+    Every lookup is a copy, so a function that writes to its argument harms nothing.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        positions: np.ndarray,
+        predictions: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.data = data
+        self.positions = positions
+        self.predictions = predictions or {}
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def has_variable(self, name: str) -> bool:
+        return name == "X" or name in self.data.variables
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.predictions:
+            return self.predictions[name].copy()
+        values = self.data.X if name == "X" else self.data.variables[name]
+        return containers.take_rows(values, self.positions)
+
+    def where(self, mask: np.ndarray) -> "Rows":
+        kept = np.flatnonzero(mask)
+        predictions = {name: values[kept] for name, values in self.predictions.items()}
+        return Rows(self.data, self.positions[kept], predictions)
+
+
+def training_data(
+    X: Any, given: Mapping[str, Any], variable_columns: dict[str, Any]
+) -> Dataset:
+    """Gather the arguments of fit."""
+    X = containers.as_table(X)
+    schema = read_schema(X, variable_columns)
+    same_place = {position: position for position in range(schema["n_columns"] or 0)}
+    return _gather(X, given, schema, same_place)
+
+
+def new_data(X: Any, given: Mapping[str, Any], schema: Schema, owner: str) -> Dataset:
+    """Gather the arguments of predict or score, with the columns ordered as in fit."""
+    X = containers.as_table(X)
+    return _gather(X, given, schema, locate_columns(schema, X, owner))
+
+
+def _gather(
+    X: Any, given: Mapping[str, Any], schema: Schema, found: dict[int, int]
+) -> Dataset:
+    n_rows = containers.n_rows(X)
+    if n_rows == 0:
+        raise ValueError("X has no rows: found 0 samples, while at least 1 is needed.")
+    given = {name: values for name, values in given.items() if values is not None}
+    _warn_if_indexes_disagree({"X": X, **given})
+    variables = {name: as_variable(name, raw, n_rows) for name, raw in given.items()}
+    labels = {name: containers.column_labels(raw) for name, raw in given.items()}
+    for name, positions in schema["variables"].items():
+        if not all(position in found for position in positions):
+            continue
+        if name in given:
+            raise ValueError(
+                f"{name} is given twice: as a column of X and as an argument. "
+                "Keep one of the two."
+            )
+        columns = [
+            as_variable(name, containers.get_column(X, found[position]), n_rows)
+            for position in positions
+        ]
+        variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        if schema["labels"] is not None:
+            labels[name] = [schema["labels"][position] for position in positions]
+    if found:
+        kept = [found[position] for position in feature_positions(schema)]
+        if kept != list(range(containers.n_columns(X) or 0)):
+            X = containers.take_columns(X, kept)
+    named = {name: columns for name, columns in labels.items() if columns}
+    return Dataset(X, variables, n_rows, schema, named)
+
+
+def _warn_if_indexes_disagree(arguments: Mapping[str, Any]) -> None:
+    indexed = [
+        (name, index)
+        for name, values in arguments.items()
+        if (index := containers.pandas_index(values)) is not None
+    ]
+    for name, index in indexed[1:]:
+        first_name, first = indexed[0]
+        if len(index) == len(first) and not index.equals(first):
+            warn(
+                f"The pandas indexes of {first_name} and {name} disagree. Rows are "
+                "matched by position, not by index. If that is wrong, align them; if "
+                f"it is right, pass {name}.to_numpy()."
+            )

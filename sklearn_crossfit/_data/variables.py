@@ -1,0 +1,125 @@
+"""Per-row variables: their checks, and the levels of the discrete ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import counted, listing
+from .containers import to_numpy
+
+STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
+
+# A numeric variable with more distinct values than this is continuous.
+MAX_NUMERIC_LEVELS = 20
+
+
+def is_numeric(values: np.ndarray) -> bool:
+    return values.dtype.kind in "biuf"
+
+
+def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
+    """Return a checked NumPy array with one entry per row."""
+    values = to_numpy(given)
+    if values.ndim == 0:
+        raise ValueError(
+            f"{name} must hold one value per row; got {given!r}. To take it from a "
+            "column of X, name the column in the estimator's constructor."
+        )
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: {name} has "
+            f"{counted(len(values), 'row')} and X has {n_rows:,}. Pass one per row."
+        )
+    if values.shape[1:] == (1,):
+        # A column would broadcast against predictions into an n-by-n array.
+        values = values[:, 0]
+    if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
+        # Narrow integers wrap around in formulas such as 2 * treatment - 1.
+        values = values.astype(np.int64)
+    if name in STANDARD_VARIABLES:
+        _check_complete(name, values)
+    if name in ("groups", "sample_weight") and values.ndim != 1:
+        raise ValueError(
+            f"{name} must have one value per row; got shape {values.shape}."
+        )
+    if name in ("treatment", "instrument") and values.dtype.kind == "O":
+        sorted_levels(name, values.ravel())
+    return _as_weights(values) if name == "sample_weight" else values
+
+
+def _check_complete(name: str, values: np.ndarray) -> None:
+    if values.dtype.kind in "biu":
+        return
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must be real.")
+    bad = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+    if bad.any():
+        rows = np.flatnonzero(bad.reshape(len(values), -1).any(axis=1))
+        raise ValueError(
+            f"{name} is missing (NaN) or infinite in {counted(len(rows), 'row')}, "
+            f"first at position {rows[0]}. Drop those rows or fill them in."
+        )
+
+
+def _as_weights(values: np.ndarray) -> np.ndarray:
+    if not is_numeric(values):
+        raise ValueError(f"sample_weight must be numeric; got {values[0]!r}.")
+    negative = int((values < 0).sum())
+    if negative:
+        raise ValueError(
+            f"sample_weight is negative in {counted(negative, 'row')}. "
+            "Weights must be zero or more."
+        )
+    if len(values) and not values.any():
+        raise ValueError("sample_weight is zero in every row. Some must be positive.")
+    return values.astype(float, copy=False)
+
+
+def sorted_levels(name: str, values: np.ndarray) -> list[Any]:
+    """Return the distinct values, in order, as Python objects."""
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name} must be one discrete value per row; got shape {values.shape}."
+        )
+    _check_complete(name, values)
+    distinct = pd.unique(values)
+    levels = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
+    try:
+        levels.sort()
+    except TypeError:
+        raise ValueError(
+            f"{name} mixes types: {listing(levels)}. Convert them to one type."
+        ) from None
+    spellings: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str):
+            first = spellings.setdefault("".join(level.split()).casefold(), level)
+            if first != level:
+                raise ValueError(
+                    f"The levels {first!r} and {level!r} of {name} differ only by "
+                    "case or spaces. Spell them alike, or give them distinct names."
+                )
+    return levels
+
+
+def level_codes(name: str, values: np.ndarray, levels: list[Any]) -> np.ndarray:
+    """Return each row's position in `levels`."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    positions = {level: position for position, level in enumerate(levels)}
+    unknown = [value for value in distinct if value not in positions]
+    if unknown:
+        raise ValueError(
+            f"{name} has values that it did not have in fit: {listing(unknown)}. "
+            f"Its levels are {listing(levels)}."
+        )
+    return np.array([positions[value] for value in distinct], dtype=np.int64)[codes]
+
+
+def is_discrete(values: np.ndarray) -> bool:
+    if values.ndim != 1:
+        return False
+    # The first rows settle it for a continuous variable, without a full pass.
+    return not is_numeric(values) or all(
+        len(pd.unique(part)) <= MAX_NUMERIC_LEVELS for part in (values[:64], values)
+    )

@@ -1,0 +1,1 @@
+"""Running plans: tasks, rows and workers."""

@@ -1,0 +1,61 @@
+"""The dependency graph: all that the schedule needs to know about a method."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from .._spec.method import Method
+from .._spec.recipes import dependencies
+
+
+class Node(NamedTuple):
+    name: str
+    fit_deps: tuple[str, ...]  # both in the order of the recipe's arguments
+    predict_deps: tuple[str, ...]
+    train_folds: int | None
+    is_transformer: bool
+    is_frozen: bool
+    holds_frozen: bool
+    height: int  # 0 without dependencies
+    # Nodes that fit alike have one fit_kind; if they predict alike, one predict_kind.
+    fit_kind: int
+    predict_kind: int
+
+    @property
+    def deps(self) -> tuple[str, ...]:
+        """All dependencies, in the order they are visited."""
+        fit_only = set(self.fit_deps) - set(self.predict_deps)
+        return (*sorted(self.predict_deps), *sorted(fit_only))
+
+
+class Graph(NamedTuple):
+    nodes: tuple[Node, ...]  # each after its dependencies
+    outputs: tuple[str, ...]  # what the target asks for, alphabetically
+
+    def by_name(self) -> dict[str, Node]:
+        return {node.name: node for node in self.nodes}
+
+
+def build_graph(method: Method, named_inputs: bool = True) -> Graph:
+    """`named_inputs` says whether learners see their inputs' names, as in a frame."""
+    recipes = method.recipes
+    nodes: dict[str, Node] = {}
+    kinds: dict[Hashable, int] = {}
+    for name, recipe in recipes.items():
+        fit_deps = dependencies(recipe.to_fit.values(), recipes)
+        predict_deps = dependencies(recipe.to_predict.values(), recipes)
+        height = 1 + max((nodes[d].height for d in fit_deps + predict_deps), default=-1)
+        fit_key = (height, recipe.fit_key(recipes, named_inputs))
+        width = recipe.declared.train_folds
+        nodes[name] = Node(
+            name,
+            fit_deps,
+            predict_deps,
+            None if width is None else int(width),
+            recipe.is_transformer,
+            recipe.is_frozen,
+            recipe.anatomy.holds_frozen,
+            height,
+            kinds.setdefault(fit_key, len(kinds)),
+            kinds.setdefault(recipe.predict_key(recipes), len(kinds)),
+        )
+    return Graph(tuple(nodes.values()), tuple(sorted(method.outputs)))

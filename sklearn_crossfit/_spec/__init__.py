@@ -1,0 +1,1 @@
+"""What the user declares, checked and put in a standard form."""

@@ -1,0 +1,137 @@
+"""Looking inside a learner: its kind, its parts and its parameters."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from types import NoneType
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import Tags, get_tags
+
+from .._compat import declared_outside_parameters
+
+# Steps from a learner to one of its parts: parameter names, indices and dict keys.
+Path = tuple[Any, ...]
+
+_SCALARS = (NoneType, bool, int, str, bytes)
+
+
+def is_estimator(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def is_splitter(value: Any) -> bool:
+    return hasattr(value, "split") and hasattr(value, "get_n_splits")
+
+
+def tags_of(learner: Any) -> Tags | None:
+    """Return the tags, or None for a learner that has none or is misconfigured."""
+    try:
+        return get_tags(learner)
+    except (AttributeError, TypeError, ValueError, IndexError):
+        return None
+
+
+def is_classifier(learner: Any) -> bool:
+    tags = tags_of(learner)
+    if tags is None or tags.estimator_type is None:
+        return hasattr(learner, "predict_proba")
+    return bool(tags.estimator_type == "classifier")
+
+
+def follow(learner: Any, path: Path) -> Any:
+    for step in path:
+        if isinstance(learner, list | tuple | dict):
+            learner = learner[step]
+        elif hasattr(learner, step):
+            learner = getattr(learner, step)
+        else:
+            learner = learner.get_params(deep=False)[step]
+    return learner
+
+
+class SameObject:
+    """Equal only for the very same object, which it keeps alive."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SameObject) and other.value is self.value
+
+
+@dataclass
+class Anatomy:
+    """What one walk through a learner's parameters finds."""
+
+    key: Hashable = None  # equal keys mean equal fits; when in doubt they differ
+    unseeded: list[Path] = field(default_factory=list)
+    threaded: list[Path] = field(default_factory=list)
+    holds_frozen: bool = False
+    has_default_stacker: bool = False
+
+
+def dissect(value: Any) -> Anatomy:
+    anatomy = Anatomy()
+    anatomy.key = _walk(value, (), anatomy)
+    return anatomy
+
+
+def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
+    kind = type(value)
+    if kind in _SCALARS:
+        # The type matters: max_features=1 is not max_features=1.0.
+        return kind, value
+    if kind is float or isinstance(value, np.generic):
+        return kind, repr(value)
+    if kind in (list, tuple):
+        return kind, *_walk_all(enumerate(value), path, found)
+    if kind is dict:
+        return kind, *_walk_all(value.items(), path, found)
+    if kind is np.ndarray and value.dtype.kind != "O":
+        return kind, value.dtype.str, value.shape, value.tobytes()
+    if kind in (slice, range):
+        return kind, repr(value)
+    if kind is partial:
+        parts = (value.func, value.args, value.keywords)
+        return kind, dissect(parts).key
+    if isinstance(value, FrozenEstimator):
+        found.holds_frozen = True
+        return SameObject(value)
+    if is_estimator(value):
+        return _walk_estimator(value, path, found)
+    shuffles = is_splitter(value) and getattr(value, "shuffle", True)
+    if shuffles and getattr(value, "random_state", 0) is None:
+        found.unseeded.append(path)
+    if kind.__module__.startswith("sklearn.") and hasattr(value, "__dict__"):
+        return kind, dissect(vars(value)).key
+    return SameObject(value)
+
+
+def _walk_all(items: Any, path: Path, found: Anatomy) -> Iterator[Hashable]:
+    for step, item in items:
+        yield step, _walk(item, (*path, step), found)
+
+
+def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
+    parameters = learner.get_params(deep=False)
+    if parameters.get("random_state", 0) is None:
+        found.unseeded.append(path)
+    if "n_jobs" in parameters:
+        found.threaded.append(path)
+    if parameters.get("final_estimator", 0) is None:
+        found.has_default_stacker = True
+    key = (type(learner), *_walk_all(parameters.items(), path, found))
+    standard = BaseEstimator.__sklearn_clone__
+    if getattr(type(learner), "__sklearn_clone__", standard) is not standard:
+        # Its clones may carry state that the parameters do not show.
+        return SameObject(learner)
+    return key, repr(declared_outside_parameters(learner))

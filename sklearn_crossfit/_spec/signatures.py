@@ -1,0 +1,84 @@
+"""User functions ask for what they need by argument name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from .._data.dataset import Rows
+from .._messages import suggestion
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function with the names it asks for; with no function, just one name."""
+
+    function: Callable[..., Any] | None
+    required: dict[str, str]  # argument -> name in the namespace
+    optional: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.required.values())
+
+    def arguments(self, rows: Rows) -> dict[str, Any]:
+        values = {key: rows[name] for key, name in self.required.items()}
+        values.update({n: rows[n] for n in self.optional if rows.has_variable(n)})
+        return values
+
+    def __call__(self, rows: Rows, **extra: Any) -> Any:
+        if self.function is None:
+            return rows[self.names[0]]
+        return self.function(**self.arguments(rows), **extra)
+
+
+def read_arguments(
+    function: Callable[..., Any], purpose: str
+) -> tuple[list[str], list[str]]:
+    """Return the required and the optional argument names of a function."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{purpose} must be a function with named arguments; got {function!r}."
+        ) from None
+    bound = function.keywords if isinstance(function, partial) else {}
+    required, optional = [], []
+    for parameter in parameters:
+        variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if variadic or parameter.name in bound:
+            continue
+        has_default = parameter.default is not parameter.empty
+        if parameter.kind is parameter.POSITIONAL_ONLY:
+            if has_default:
+                continue
+            raise TypeError(
+                f"{purpose} takes {parameter.name!r} by position only, but arguments "
+                "are passed by name. Wrap it in a function with named arguments."
+            )
+        (optional if has_default else required).append(parameter.name)
+    return required, optional
+
+
+def as_call(
+    source: Any, purpose: str, renamed: Mapping[str, str] | None = None
+) -> Call:
+    """Read a name or a function. `renamed` maps arguments to other names."""
+    if isinstance(source, str):
+        return Call(None, {"": source})
+    if not callable(source):
+        raise TypeError(
+            f"{purpose} must be a name or a function; got {type(source).__name__}. "
+            "Pass per-row values to fit as a keyword, and give that keyword's name."
+        )
+    required, optional = read_arguments(source, purpose)
+    renamed = renamed or {}
+    for argument in renamed:
+        if argument not in required + optional:
+            raise ValueError(
+                f"{purpose} has no argument {argument!r} to map to a nuisance."
+                + suggestion(argument, required + optional)
+            )
+    names = {argument: argument for argument in required} | dict(renamed)
+    return Call(source, names, tuple(name for name in optional if name not in renamed))
