@@ -17,6 +17,7 @@ from sklearn.preprocessing import normalize
 
 _MAX_TOKENS = 20_000
 _MAX_COLUMNS = 40
+_MAX_CROSSED = 500
 _MAX_ROWS = 50_000
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date"}
@@ -70,7 +71,8 @@ def learn_encoding(table: Any) -> dict[str, Any]:
         n_missing = np.bincount(numbers.indices[gaps], minlength=numbers.shape[1])
     else:
         n_missing = np.isnan(numbers).sum(axis=0)
-    fill = _zero_gaps(numbers).sum(axis=0) / np.maximum(table.shape[0] - n_missing, 1)
+    total = (_zero_gaps(numbers) if n_missing.any() else numbers).sum(axis=0)
+    fill = total / np.maximum(table.shape[0] - n_missing, 1)
     flagged = np.flatnonzero((n_missing > 0) & (n_missing < table.shape[0]))
     return {"kinds": kinds, "tokens": tokens, "fill": fill, "flagged": flagged}
 
@@ -245,7 +247,11 @@ def _take(X: Any, columns: np.ndarray) -> np.ndarray:
 
 def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mean = weight @ X / weight.sum()
-    square = weight @ X**2 / weight.sum()
+    if sparse.issparse(X):
+        square = weight @ X**2 / weight.sum()
+    else:
+        # X**2 would double the memory a large matrix takes.
+        square = np.einsum("i,ij,ij->j", weight, X, X) / weight.sum()
     variance = square - mean**2
     # An infinite scale silences a constant column.
     return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
@@ -257,7 +263,11 @@ def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
     squares = X**2
     mean, scale = _moments(X, weight)
     square_mean, square_scale = _moments(squares, weight)
-    overlap = (weight @ X**3 / weight.sum() - mean * square_mean) / scale / square_scale
+    overlap = (
+        (weight @ (squares * X) / weight.sum() - mean * square_mean)
+        / scale
+        / square_scale
+    )
     curvature = np.where(overlap**2 < 1 - 1e-6, 1 - overlap**2, np.inf)
     root = np.sqrt(weight)
     # The last column may be the treatment of an S-learner.
@@ -273,10 +283,19 @@ def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         gain[columns] = 0
         # Rounding settles ties between duplicate columns the same way everywhere.
         best = int(np.argmax(gain.astype(np.float32)))
-        if gain[best] <= 2 * np.log(p) * max(pull @ pull, 1e-12 * len(y)):
+        chance = 2 * np.log(p) * max(pull @ pull, 1e-12 * len(y))
+        if gain[best] <= chance:
             break
         columns.append(best)
-    return np.sort(columns)
+    if p <= _MAX_CROSSED:
+        # Two columns can matter together and show nothing one at a time.
+        cross = X.T @ (sparse.diags(pull) @ X) - np.outer(pull @ X, mean)
+        cross = np.asarray(cross - np.outer(mean, pull @ X)) / np.outer(scale, scale)
+        gain = np.triu(cross**2, 1).astype(np.float32).ravel()
+        for best in np.argsort(-gain, kind="stable")[:3]:
+            if gain[best] > 2.5 * chance:
+                columns += [j for j in divmod(int(best), p) if j not in columns]
+    return np.sort(columns[: _MAX_COLUMNS - 1])
 
 
 def _ridge_score(
@@ -289,7 +308,7 @@ def _ridge_score(
     n, p = X.shape
     mean, scale = _moments(X, weight)
     # Standardising in full would give a rare token as much say as a common one.
-    filled = weight @ (X != 0).astype(np.float32) / weight.sum()
+    filled = (X != 0).sum(axis=0) / n
     gain = np.sqrt(np.minimum(1, 5 * filled)) / scale
     n_folds = min(n, 5 if n <= _MAX_ROWS else 2)
     fold = rows % n_folds

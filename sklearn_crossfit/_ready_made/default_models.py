@@ -1,20 +1,21 @@
 """The learners used when the caller names none.
 
-Each is a penalised model of lines, curves and pairwise products, followed by
-boosted trees on its residuals. The smooth part has little bias in small samples,
-where trees alone leave confounding behind. The trees add jumps and deeper
-interactions, and are kept only if they help on held-out rows.
+Each is a penalised model of lines, curves and pairwise products, plus the few
+surfaces and steps its residuals call for. That has little bias in small samples,
+where trees alone leave confounding behind. Boosted trees then look for deeper
+interactions in what is left, and are kept only if they help on held-out rows.
 
 Each term has its own ridge penalty, learned from the marginal likelihood. Strong
 terms are then hardly shrunk, which keeps regularisation bias out of the effect,
 and useless ones vanish, without the cost of cross-validation.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -33,11 +34,24 @@ from .default_encoding import (
 _N_WAVES = 10
 _MAX_PAIRS = 60
 _BLOCK_ROWS = 20_000
-_FREE, _LINE, _CURVE, _PAIR = range(4)
+_MAX_SURFACES = 4
+_MAX_STEPS = 6
+_MAX_GATES = 3
+_FREE, _LINE, _CURVE, _PAIR, _SURFACE, _STEP = range(6)
 # Roughly the squared z-score a term of each kind needs to stay in the model.
-_HURDLE = np.array([1.0, 1.0, 1.3, 3.0])
+_HURDLE = np.array([1.0, 1.0, 1.3, 3.0, 1.3, 2.0])
+# Prior variance by frequency: wiggles are less likely than trends.
+_CURVE_SHAPE = np.maximum(np.arange(1, _N_WAVES + 1) / 2, 1) ** -2
+_SURFACE_SHAPE = np.outer([1, 0.5, 0.15], [1, 0.5, 0.15]).ravel()
+# Twice the log-likelihood gain needed to be offered a place.
+_SURFACE_EVIDENCE = 3.0
+_STEP_EVIDENCE = 5.0
+_UNDERSMOOTH = 4.0
 _MIN_TREE_ROWS = 100
 _MAX_TREE_ROWS = 200_000
+
+# A column and its cut, then the column and the bounds that say where it applies.
+_Step = tuple[int, float, int, float, float]
 
 
 def default_regressor() -> "DefaultRegressor":
@@ -279,46 +293,202 @@ def _fit_smooth(
     rng: np.random.RandomState,
 ) -> dict[str, Any]:
     """Fit to a standardised or 0/1 target; return a dictionary of arrays."""
-    rows = _tuning_rows(y, logistic, rng)
-    X_tune, y_tune, weight_tune = X[rows], y[rows], weight[rows]
-    model = _learn_terms(X_tune, y_tune, weight_tune)
+    rows = (
+        rng.permutation(len(y))[:_BLOCK_ROWS] if len(y) > _BLOCK_ROWS else slice(None)
+    )
+    X_few, y_few, weight_few = X[rows], y[rows], weight[rows]
+    model = _learn_terms(X, X_few, y_few, weight_few)
+    # A two-valued last column may be a treatment, whose effect must not shrink.
+    free_last = not cautious and len(np.unique(X[:, -1])) == 2
+    solve = partial(
+        _fit_coefficients, logistic=logistic, cautious=cautious, free_last=free_last
+    )
+    model["coef"], prior, noise = solve(X_few, y_few, weight_few, model)
+    if not cautious:
+        fitted = _predict_smooth(X_few, model)
+        residual, curvature = _working_response(y_few, fitted, weight_few, logistic)
+        # A classifier is held to a higher standard, as if its data were noisier.
+        precision = curvature / (1.5 if logistic else noise)
+        _add_terms(X_few, residual, precision, prior, model)
+    if model["surfaces"] or model["steps"] or len(y_few) < len(y):
+        model["coef"] = solve(X, y, weight, model)[0]
+    return model
+
+
+def _fit_coefficients(
+    X: np.ndarray,
+    y: np.ndarray,
+    weight: np.ndarray,
+    model: dict[str, Any],
+    *,
+    logistic: bool,
+    cautious: bool,
+    free_last: bool,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the coefficients, their prior variances and the noise variance."""
     kind, group, shape = _layout(model)
-    if not cautious and len(np.unique(X[:, -1])) == 2:
-        # This may be the treatment of an S-learner, whose effect must not shrink.
+    if free_last:
         kind[X.shape[1]] = _FREE
     hurdle = _HURDLE * (2 if cautious else 1)
-    variance = np.choose(kind, [1.0 if logistic else 1e4, 0.1, 0.1, 0.02])
+    if logistic:
+        # Noise in a propensity is inverted, so it costs more than noise in a mean.
+        hurdle[_CURVE:] *= 1.35
+    variance = np.where(kind == _PAIR, 0.02, 0.1)
+    variance[kind == _FREE] = 4.0 if logistic else 1e4
     variance[0] = 1e4
     coef = np.zeros(len(kind))
     if logistic:
         coef[0] = np.log((weight @ y + 1e-9) / (weight @ (1 - y) + 1e-9))
-    basis = _basis(X_tune, model)
-
-    def tuning_blocks() -> Iterator[tuple[np.ndarray, ...]]:
-        yield basis, y_tune, weight_tune
-
-    def all_blocks() -> Iterator[tuple[np.ndarray, ...]]:
+    # One block is worth keeping; the basis of a large sample would not fit in memory.
+    cached = _basis(X, model) if len(y) <= _BLOCK_ROWS else None
+    for _ in range(6 if logistic else 1):
+        gram, moment = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
         for part in _blocks(len(y)):
-            yield _basis(X[part], model), y[part], weight[part]
+            basis = _basis(X[part], model) if cached is None else cached
+            fitted = basis @ coef
+            residual, curvature = _working_response(
+                y[part], fitted, weight[part], logistic
+            )
+            scaled = basis * np.sqrt(curvature)[:, None]
+            gram += scaled.T @ scaled
+            moment += (curvature * (fitted + residual)) @ basis
+        noise = 1.0
+        for step in range(3 if logistic else 12):
+            coef, dof = _ridge(gram, moment, variance * shape / noise)
+            variance = _update_variances(
+                variance, coef**2 / shape, dof, kind, group, hurdle, logistic
+            )
+            if logistic:
+                continue
+            if cached is not None:
+                residual = y - cached @ coef
+            elif step == 0:
+                residual = y - _predict_smooth(X, {**model, "coef": coef})
+            noise = _noise(residual, weight, dof.sum())
+    prior = variance * shape
+    if not (logistic or cautious):
+        # Shrinkage that is best for prediction still biases an effect estimate.
+        coef = _ridge(gram, moment, _UNDERSMOOTH * prior / noise)[0]
+    return coef, prior, noise
 
-    stages = [(tuning_blocks, 6 if logistic else 2)]
-    if len(rows) < len(y):
-        stages.append((all_blocks, 3 if logistic else 1))
-    for blocks, n_steps in stages:
-        prior = variance.copy()
-        for step in range(n_steps):
-            gram, moment, noise = _normal_equations(blocks(), coef, logistic)
-            if blocks is all_blocks and step == 0:
-                # Terms too weak for the tuning rows get a second chance.
-                variance = np.maximum(prior, 1e-3)
-            for _ in range(3 if logistic else 7):
-                coef, dof = _ridge(gram, moment, variance * shape / noise)
-                variance = _update_variances(
-                    variance, coef**2 / shape, dof, kind, group, hurdle, logistic
-                )
-                if not logistic and blocks is tuning_blocks:
-                    noise = _noise(y_tune - basis @ coef, weight_tune, dof.sum())
-    return {**model, "coef": coef}
+
+def _working_response(
+    y: np.ndarray, fitted: np.ndarray, weight: np.ndarray, logistic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the residuals and weights whose least-squares fit is a Newton step."""
+    if not logistic:
+        return y - fitted, weight
+    proba = expit(fitted)
+    # The floor keeps a step short where the model is confidently wrong.
+    curvature = np.maximum(proba * (1 - proba), np.abs(y - proba) / 10) + 1e-12
+    return (y - proba) / curvature, weight * curvature
+
+
+def _add_terms(
+    X: np.ndarray,
+    residual: np.ndarray,
+    precision: np.ndarray,
+    prior: np.ndarray,
+    model: dict[str, Any],
+) -> None:
+    """Add to `model` the surfaces and steps that its residuals call for."""
+    root = np.sqrt(precision)
+    basis = _basis(X, model) * root[:, None]
+    information = np.sum(basis**2, axis=0)
+    live = prior * information > 0.01
+    basis = basis[:, live] * np.sqrt(np.minimum(prior[live], 1e10 / information[live]))
+    lower = np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]))
+    # Candidates are judged on the part that the present terms cannot imitate.
+    span = solve_triangular(lower, basis.T, lower=True)
+    model["surfaces"] = _find_surfaces(X, root * residual, root, span, model)
+    model["steps"] = _find_steps(X, root * residual, root, span, model)
+
+
+def _find_surfaces(
+    X: np.ndarray,
+    residual: np.ndarray,
+    root: np.ndarray,
+    span: np.ndarray,
+    model: dict[str, Any],
+) -> list[tuple[int, int]]:
+    """Return the pairs of curves whose joint surface most raises the likelihood."""
+    waves = _waves(X, model)
+    position = {j: k for k, j in enumerate(model["curved"])}
+    found = []
+    for a, b in model["pairs"].T:
+        if a not in position or b not in position:
+            continue
+        pair = position[a], position[b]
+        terms = _surface(waves, *pair) * root * np.sqrt(_SURFACE_SHAPE)[:, None]
+        shared = terms @ span.T
+        size, axes = np.linalg.eigh(terms @ terms.T - shared @ shared.T)
+        size = np.maximum(size, 0)
+        variance = np.array([[1], [4], [16], [64]]) / (size[-1] + 1)
+        spread = 1 + variance * size
+        gain = variance * (terms @ residual @ axes) ** 2 / spread - np.log(spread)
+        evidence = np.float32(gain.sum(axis=1).max())
+        if evidence > _SURFACE_EVIDENCE:
+            found.append((-evidence, pair))
+    return [pair for _, pair in sorted(found)[:_MAX_SURFACES]]
+
+
+def _find_steps(
+    X: np.ndarray,
+    residual: np.ndarray,
+    root: np.ndarray,
+    span: np.ndarray,
+    model: dict[str, Any],
+) -> list[_Step]:
+    """Choose jumps greedily, in all rows or on one side of a two-valued column."""
+    strength = np.abs(model["coef"][1 : X.shape[1] + 1]).astype(np.float32)
+    ranked = np.argsort(-strength, kind="stable")
+    binary = [j for j in ranked if j not in model["curved"] and np.ptp(X[:, j]) > 0]
+    gates = [(0, -np.inf, np.inf)]
+    for j in binary[:_MAX_GATES]:
+        middle = (X[:, j].min() + X[:, j].max()) / 2
+        gates += [(j, -np.inf, middle), (j, middle, np.inf)]
+    candidates: list[_Step] = []
+    memberships = []
+    for j in model["curved"]:
+        cuts = np.unique(np.quantile(X[:, j], np.arange(2, 39) / 40, method="lower"))
+        bins = np.searchsorted(cuts, X[:, j])
+        for gate in gates:
+            rows = np.flatnonzero(_inside(X, *gate))
+            cells, shape = (bins[rows], rows), (len(cuts) + 1, len(X))
+            memberships.append(sparse.coo_array((root[rows], cells), shape=shape))
+            candidates += [(j, cut, *gate) for cut in cuts]
+    steps: list[_Step] = []
+    if not candidates:
+        return steps
+
+    def products(values: np.ndarray) -> np.ndarray:
+        # Running sums over bins serve every cut without building its indicator.
+        sums = [np.cumsum((m @ values)[:0:-1], axis=0)[::-1] for m in memberships]
+        return np.concatenate(sums)
+
+    totals = products(np.ascontiguousarray(np.vstack([root, residual, span]).T))
+    pull, shared = totals[:, 1], totals[:, 2:]
+    size = totals[:, 0] - np.sum(shared**2, axis=1)
+    for _ in range(_MAX_STEPS):
+        gain = pull**2 / (np.maximum(size, 0) + 1)
+        best = int(np.argmax(gain.astype(np.float32)))
+        if gain[best] < _STEP_EVIDENCE or candidates[best] in steps:
+            break
+        steps.append(candidates[best])
+        both = products(_step(X, *candidates[best]) * root)
+        norm = np.sqrt(max(size[best], 0) + 1)
+        overlap = (both - shared @ shared[best]) / norm
+        pull, size = pull - overlap * pull[best] / norm, size - overlap**2
+        shared = np.column_stack([shared, overlap])
+    return steps
+
+
+def _inside(X: np.ndarray, column: int, low: float, high: float) -> np.ndarray:
+    return (X[:, column] > low) & (X[:, column] <= high)
+
+
+def _step(X: np.ndarray, column: int, cut: float, *gate: Any) -> np.ndarray:
+    return (X[:, column] > cut) & _inside(X, *gate)
 
 
 def _predict_smooth(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
@@ -331,21 +501,15 @@ def _blocks(n: int) -> list[slice]:
     return [slice(start, start + _BLOCK_ROWS) for start in range(0, n, _BLOCK_ROWS)]
 
 
-def _tuning_rows(
-    y: np.ndarray, logistic: bool, rng: np.random.RandomState
-) -> np.ndarray:
-    size = _BLOCK_ROWS
-    if logistic:
-        # A rare class must be well represented, or the first steps overshoot.
-        rare = max(min(y.mean(), 1 - y.mean()), 1e-9)
-        size = int(np.clip(500 / rare, size, 5 * size))
-    return np.arange(len(y)) if len(y) <= size else rng.permutation(len(y))[:size]
-
-
-def _learn_terms(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, Any]:
-    low, high = X.min(axis=0), X.max(axis=0)
+def _learn_terms(
+    X_all: np.ndarray, X: np.ndarray, y: np.ndarray, weight: np.ndarray
+) -> dict[str, Any]:
+    """Place knots and pick pairs on a subsample `X` of the rows `X_all`."""
+    # Ranges come from all rows, or a rare indicator could pass for a constant.
+    low, high = X_all.min(axis=0), X_all.max(axis=0)
     varies = high - low > 1e-12 * np.abs(high)
     quantiles = np.quantile(X, np.linspace(0, 1, 21), axis=0)
+    quantiles[0], quantiles[-1] = low, high
     curved = np.flatnonzero(varies & ((low < X) & (high > X)).any(axis=0))
     knots, positions = [], []
     for j in curved:
@@ -359,12 +523,14 @@ def _learn_terms(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, 
     model = {
         "low": low - (high - low) / 4,
         "high": high + (high - low) / 4,
-        "mean": X.mean(axis=0),
-        "scale": np.where(varies, X.std(axis=0), np.inf),
+        "mean": X_all.mean(axis=0),
+        "scale": np.where(varies, X_all.std(axis=0), np.inf),
         "curved": curved,
         "knots": knots,
         "positions": positions,
         "n_waves": _N_WAVES,
+        "surfaces": [],
+        "steps": [],
         "pairs": np.array(np.triu_indices(X.shape[1], 1)),
     }
     limit = min(_MAX_PAIRS, len(y) // 4)
@@ -385,58 +551,47 @@ def _lines(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
     return (np.clip(X, model["low"], model["high"]) - model["mean"]) / model["scale"]
 
 
+def _waves(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
+    """Return cosines of rising frequency, indexed by column, frequency and row."""
+    waves = np.ones((len(model["curved"]), model["n_waves"] + 1, len(X)))
+    for wave, j, knots, positions in zip(
+        waves, model["curved"], model["knots"], model["positions"], strict=True
+    ):
+        wave[1] = np.cos(np.interp(X[:, j], knots, positions))
+        # The recurrence is several times faster than np.cos.
+        for k in range(2, len(wave)):
+            wave[k] = 2 * wave[1] * wave[k - 1] - wave[k - 2]
+    return waves[:, 1:]
+
+
+def _surface(waves: np.ndarray, a: int, b: int) -> np.ndarray:
+    return (waves[a, :3, None] * waves[b, None, :3]).reshape(9, -1)
+
+
 def _basis(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
     lines = np.ascontiguousarray(_lines(X, model).T)
-    terms = [np.ones(len(X)), *lines]
-    for j, knots, positions in zip(
-        model["curved"], model["knots"], model["positions"], strict=True
-    ):
-        # cos(k t) by recurrence, several times faster than np.cos.
-        first = np.cos(np.interp(X[:, j], knots, positions))
-        waves = [terms[0], first]
-        while len(waves) <= model["n_waves"]:
-            waves.append(2 * first * waves[-1] - waves[-2])
-        terms += waves[1:]
+    waves = _waves(X, model)
     # A product of two outliers would dominate the fit.
-    lines = np.clip(lines, -3, 3)
-    terms += [lines[a] * lines[b] for a, b in model["pairs"].T]
-    return np.array(terms).T
+    tame = np.clip(lines, -3, 3)
+    terms = [np.ones(len(X)), lines, *waves]
+    terms += [tame[a] * tame[b] for a, b in model["pairs"].T]
+    terms += [_surface(waves, a, b) for a, b in model["surfaces"]]
+    terms += [2.0 * _step(X, *step) - 1 for step in model["steps"]]
+    return np.vstack(terms).T
 
 
 def _layout(model: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each coefficient's kind, its term, and its share of the term's prior."""
     counts = [1, len(model["mean"]), len(model["curved"]), model["pairs"].shape[1]]
-    term_kind = np.repeat([_FREE, _LINE, _CURVE, _PAIR], counts)
-    size = np.where(term_kind == _CURVE, model["n_waves"], 1)
+    counts += [len(model["surfaces"]), len(model["steps"])]
+    term_kind = np.repeat([_FREE, _LINE, _CURVE, _PAIR, _SURFACE, _STEP], counts)
+    size = np.select([term_kind == _CURVE, term_kind == _SURFACE], [_N_WAVES, 9], 1)
     group = np.repeat(np.arange(len(size)), size)
     kind = term_kind[group]
     shape = np.ones(len(kind))
-    decay = np.maximum(np.arange(1, model["n_waves"] + 1) / 2, 1) ** -3
-    shape[kind == _CURVE] = np.tile(decay, len(model["curved"]))
+    shape[kind == _CURVE] = np.tile(_CURVE_SHAPE, len(model["curved"]))
+    shape[kind == _SURFACE] = np.tile(_SURFACE_SHAPE, len(model["surfaces"]))
     return kind, group, shape
-
-
-def _normal_equations(
-    blocks: Iterator[tuple[np.ndarray, ...]], coef: np.ndarray, logistic: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the least-squares problem of one Newton step, and its noise level."""
-    gram, gradient = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
-    residuals, weights = [], []
-    for basis, y, weight in blocks:
-        fitted = expit(basis @ coef) if logistic else basis @ coef
-        curvature = weight
-        if logistic:
-            # The floor keeps a step short where the model is confidently wrong.
-            curvature = weight * np.maximum(fitted * (1 - fitted), abs(y - fitted) / 4)
-        scaled = basis * np.sqrt(curvature)[:, None]
-        gram += scaled.T @ scaled
-        gradient += (weight * (y - fitted)) @ basis
-        residuals.append(y - fitted)
-        weights.append(weight)
-    noise = 1.0
-    if not logistic:
-        noise = _noise(np.concatenate(residuals), np.concatenate(weights), 0)
-    return gram, gradient + gram @ coef, noise
 
 
 def _noise(residual: np.ndarray, weight: np.ndarray, dof: float) -> float:

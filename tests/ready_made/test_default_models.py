@@ -195,6 +195,29 @@ def test_trees_find_a_three_way_interaction_and_survive_pickling(rng):
     assert_array_equal(pickle.loads(stored).predict(X), fitted.predict(X))
 
 
+@pytest.mark.parametrize(
+    ("truth", "n_columns"),
+    [
+        (lambda X: 3 * np.sin(2 * np.pi * X[:, 1] * X[:, 2]), 4),
+        (lambda X: 3 * X[:, 0] * (X[:, 1] > 0.5), 4),
+        (lambda X: 20 * (X[:, 1] - 0.5) * (X[:, 2] - 0.5), 100),
+    ],
+    ids=["surface", "step in one group", "product among many columns"],
+)
+def test_shapes_beyond_an_additive_model(rng, truth, n_columns):
+    X = rng.uniform(size=(1_000, n_columns))
+    X[:, 0] = X[:, 0].round()
+    fitted = fit(default_regressor(), X[:500], truth(X[:500]) + rng.normal(0, 0.3, 500))
+    assert rmse(fitted.predict(X[500:]), truth(X[500:])) < 0.25 * truth(X).std()
+
+
+def test_a_rare_column_counts_in_a_large_sample(rng):
+    X = np.column_stack([np.arange(45_000) == 44_000, rng.normal(size=45_000)])
+    y = 50 * X[:, 0] + X[:, 1] + rng.normal(size=45_000)
+    fitted = fit(default_regressor(), X, y)
+    assert_allclose(fitted.predict([[1, 0], [0, 1]]), [50, 1], rtol=0.1)
+
+
 def test_probabilities_match_the_truth(rng):
     X = rng.normal(size=(3_000, 4))
     truth = expit(X[:, 0] + np.abs(X[:, 1]) - 1)
