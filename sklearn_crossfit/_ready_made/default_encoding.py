@@ -97,6 +97,9 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
         gaps = np.isnan(numbers)
         if gaps.any():
             numbers = np.where(gaps, encoding["fill"], numbers)
+    if not blocks and not numbers.shape[1]:
+        # Nothing but identifiers: the models fall back on the mean.
+        return np.zeros((table.shape[0], 1))
     stay_sparse = bool(blocks) or sparse.issparse(numbers)
     if len(encoding["flagged"]):
         blocks.append(gaps[:, encoding["flagged"]])

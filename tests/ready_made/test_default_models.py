@@ -130,6 +130,11 @@ def test_texts(model, rng):
     assert high - low > 0.7
 
 
+def test_identifiers_alone_predict_the_mean(model):
+    identifiers = [f"id{k}" for k in range(120)]
+    assert_allclose(fit_predict(model, identifiers, np.tile([0.0, 1.0], 60)), 0.5)
+
+
 def test_wide_sparse_input_stays_sparse(rng):
     n, p = 1_000, 20_000
     cells = np.repeat(np.arange(n), 5), rng.integers(p, size=5 * n)
