@@ -1,0 +1,40 @@
+"""Leak-free cross-fitting for double machine learning and meta-learners."""
+
+from ._estimators.crossfit_estimator import CrossFitEstimator
+from ._estimators.multi import MultiResult, crossfit_multi
+from ._estimators.transformer import CrossFitTransformer
+from ._plan import Plan
+from ._ready_made.average_effect import AverageTreatmentEffect
+from ._ready_made.local_effect import LocalAverageTreatmentEffect
+from ._ready_made.meta_learners.dr_learner import DRLearner
+from ._ready_made.meta_learners.r_learner import RLearner
+from ._ready_made.meta_learners.s_learner import SLearner
+from ._ready_made.meta_learners.scorer import EffectScorer
+from ._ready_made.meta_learners.t_learner import TLearner
+from ._ready_made.meta_learners.x_learner import XLearner
+from ._ready_made.partially_linear import PartiallyLinear
+from ._ready_made.partially_linear_iv import PartiallyLinearIV
+from ._results.linear_score import LinearScore
+from ._spec.nuisance import FunctionNuisance, Nuisance
+from ._version import __version__ as __version__
+
+__all__ = [
+    "AverageTreatmentEffect",
+    "CrossFitEstimator",
+    "CrossFitTransformer",
+    "DRLearner",
+    "EffectScorer",
+    "FunctionNuisance",
+    "LinearScore",
+    "LocalAverageTreatmentEffect",
+    "MultiResult",
+    "Nuisance",
+    "PartiallyLinear",
+    "PartiallyLinearIV",
+    "Plan",
+    "RLearner",
+    "SLearner",
+    "TLearner",
+    "XLearner",
+    "crossfit_multi",
+]

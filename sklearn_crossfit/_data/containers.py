@@ -1,7 +1,7 @@
 """All that the package knows about pandas, polars, Arrow, SciPy and NumPy tables."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -129,7 +129,7 @@ def dense(values: Any) -> np.ndarray:
     return values.toarray() if is_sparse(values) else values
 
 
-def _named_columns(blocks: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def named_columns(blocks: Mapping[str, Any]) -> dict[str, np.ndarray]:
     columns = {}
     for name, block in blocks.items():
         values = dense(block)
@@ -150,7 +150,7 @@ def append_columns(X: Any, blocks: Mapping[str, Any], *, keep: bool = True) -> A
     labels = column_labels(X)
     sparse_block = any(is_sparse(block) for block in blocks.values())
     if labels is not None and (keep or not sparse_block):
-        return _append_to_frame(X, labels, _named_columns(blocks), keep)
+        return _append_to_frame(X, labels, named_columns(blocks), keep)
     parts = [
         block if is_sparse(block) else block.reshape(len(block), -1)
         for block in blocks.values()
@@ -165,16 +165,20 @@ def append_columns(X: Any, blocks: Mapping[str, Any], *, keep: bool = True) -> A
     return np.hstack(parts)
 
 
+def check_names_free(labels: Iterable[Any], appended: Iterable[str]) -> None:
+    for name in set(map(str, labels)) & set(appended):
+        raise ValueError(
+            f"X already has a column {name!r}, so the input of that name cannot be "
+            "appended. Rename one of them, or leave the column out of `features`."
+        )
+
+
 def _append_to_frame(
     X: Any, labels: list[Any], columns: dict[str, np.ndarray], keep: bool
 ) -> Any:
     # scikit-learn refuses a mix of text and other column labels.
     names = [str(label) for label in labels] if keep else []
-    for name in columns.keys() & set(names):
-        raise ValueError(
-            f"X already has a column {name!r}, so the input of that name cannot be "
-            "appended. Rename one of them, or leave the column out of `features`."
-        )
+    check_names_free(names, columns)
     if isinstance(X, pd.DataFrame):
         added = pd.DataFrame(columns)
         if keep:
@@ -222,3 +226,28 @@ def _unwrap(values: Any) -> Any:
     if _is(values, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
         return values.to_pandas()
     return dense(values)
+
+
+def frame_content(X: Any) -> list[Any] | None:
+    """Return a frame as plain values that do not depend on its layout in memory."""
+    if isinstance(X, pd.DataFrame):
+        columns = [X.iloc[:, position] for position in range(X.shape[1])]
+        return [list(X.columns), X.index.to_numpy(), *map(_series_content, columns)]
+    if isinstance(X, pd.Series):
+        return [X.name, X.index.to_numpy(), _series_content(X)]
+    if _is_polars(X):
+        return [(c.name, repr(c.dtype), _polars_content(c)) for c in X.get_columns()]
+    return [str(X.schema), X.to_pydict()] if _is_arrow(X) else None
+
+
+def _series_content(column: pd.Series) -> Any:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return dtype.categories.tolist(), dtype.ordered, column.cat.codes.to_numpy()
+    values = column.to_numpy() if isinstance(dtype, np.dtype) else column.tolist()
+    return repr(dtype), values
+
+
+def _polars_content(column: Any) -> Any:
+    plain = column.dtype.is_float() and not column.null_count()
+    return column.to_numpy() if plain else column.to_list()

@@ -1,6 +1,6 @@
 """Features and variables together, and views of some of their rows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,10 +70,23 @@ def training_data(
     return _gather(X, given, schema, same_place)
 
 
-def new_data(X: Any, given: Mapping[str, Any], schema: Schema, owner: str) -> Dataset:
-    """Gather the arguments of predict or score, with the columns ordered as in fit."""
+def new_data(
+    X: Any,
+    given: Mapping[str, Any],
+    schema: Schema,
+    owner: str,
+    wanted: Collection[str],
+) -> Dataset:
+    """Gather the arguments of predict or score, with the columns ordered as in fit.
+
+    Only `wanted` variables are read, so the others may have missing values.
+    """
     X = containers.as_table(X)
-    return _gather(X, given, schema, locate_columns(schema, X, owner))
+    found = locate_columns(schema, X, owner)
+    needed = set(feature_positions(schema))
+    needed.update(*(schema["variables"].get(name, ()) for name in wanted))
+    given = {name: values for name, values in given.items() if name in wanted}
+    return _gather(X, given, schema, {p: found[p] for p in found.keys() & needed})
 
 
 def _gather(
@@ -101,7 +114,7 @@ def _gather(
         variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
         if schema["labels"] is not None:
             labels[name] = [schema["labels"][position] for position in positions]
-    if found:
+    if found or schema["variables"]:
         kept = [found[position] for position in feature_positions(schema)]
         if kept != list(range(containers.n_columns(X) or 0)):
             X = containers.take_columns(X, kept)

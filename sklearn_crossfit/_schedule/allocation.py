@@ -64,6 +64,13 @@ class Layout(NamedTuple):
     def train_folds(self, panel: int, instance: Instance) -> tuple[int, ...]:
         return self._span(panel + instance.offset, instance.width)
 
+    def representatives(self) -> dict[str, int]:
+        """Return the instance that stands for each nuisance: the target's, if any."""
+        first: dict[str, int] = {}
+        for position, instance in enumerate(self.instances):
+            first.setdefault(instance.node.name, position)
+        return first | self.outputs
+
     def eval_folds(self, panel: int) -> tuple[int, ...]:
         return self._span(panel, self.design.eval_folds)
 

@@ -68,7 +68,7 @@ def _as_items(cv: Any) -> Any:
             "cv must be None, an integer, a splitter, a list of (train, test) pairs, "
             f"fold labels or a function; got {cv!r}."
         )
-    items = cv if hasattr(cv, "shape") else list(cv)
+    items: Any = cv if hasattr(cv, "shape") else list(cv)
     if not len(items):
         raise ValueError(
             "cv is empty. A generator of splits is used up by one fit: pass a list."
@@ -176,7 +176,9 @@ class FoldSource:
 
     def _split(self, splitter: Any, reseed: bool) -> list[np.ndarray]:
         splitter = copy.deepcopy(splitter)
-        shuffles = hasattr(splitter, "random_state") and getattr(splitter, "shuffle", 1)
+        shuffles = hasattr(splitter, "random_state") and getattr(
+            splitter, "shuffle", True
+        )
         if shuffles and (reseed or splitter.random_state is None):
             splitter.random_state = int(self._rng().integers(2**31))
         variables = self.data.variables

@@ -86,7 +86,7 @@ def dissect(value: Any) -> Anatomy:
 
 
 def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _SCALARS:
         # The type matters: max_features=1 is not max_features=1.0.
         return kind, value
@@ -135,3 +135,12 @@ def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
         # Its clones may carry state that the parameters do not show.
         return SameObject(learner)
     return key, repr(declared_outside_parameters(learner))
+
+
+def set_parameter(part: Any, name: str, value: Any) -> None:
+    """Set a parameter of a learner or a splitter."""
+    own = getattr(type(part), "set_params", BaseEstimator.set_params)
+    if own is BaseEstimator.set_params:
+        setattr(part, name, value)  # all that it would do, without reading signatures
+    else:
+        part.set_params(**{name: value})

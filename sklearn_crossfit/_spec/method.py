@@ -156,17 +156,21 @@ def does_without_y(recipe: Recipe) -> bool:
     )
 
 
-def check_coverage(method: Method, variables: Collection[str] | None) -> None:
-    """Check that something provides every name. With `variables` None, before any
-    data, an unknown name is a variable unless it resembles an unused nuisance.
-    """
+def check_variable_names(method: Method, variables: Collection[str]) -> None:
     nuisances = [*method.recipes, *method.unused]
-    for name in variables or ():
+    for name in variables:
         if name in nuisances or name in ("X", "model"):
             raise ValueError(
                 f"{name!r} is the name of a variable, but it is taken by "
                 f"{'a nuisance' if name in nuisances else 'the engine'}. Rename one."
             )
+
+
+def check_coverage(method: Method, variables: Collection[str] | None) -> None:
+    """Check that something provides every name. With `variables` None, before any
+    data, an unknown name is a variable unless it resembles an unused nuisance.
+    """
+    nuisances = [*method.recipes, *method.unused]
     known = {"X", *nuisances, *(STANDARD_VARIABLES if variables is None else variables)}
     for purpose, recipe, call in method.requests():
         for name in call.names:

@@ -40,6 +40,11 @@ class Settings:
                 "n_folds must be None, 'min' or an integer of at least 2; "
                 f"got {self.n_folds!r}."
             )
+        if not isinstance(self.fold_allocation, str):
+            raise ValueError(
+                "fold_allocation must be a name, such as 'overlap'; got "
+                f"{self.fold_allocation!r}."
+            )
         check_count("n_repeats", self.n_repeats, 1)
         check_count("max_fail", self.max_fail, 0)
         check_count("eval_folds", self.eval_folds, 0)

@@ -44,7 +44,7 @@ def read_arguments(
             f"{purpose} must be a function with named arguments; got {function!r}."
         ) from None
     bound = function.keywords if isinstance(function, partial) else {}
-    required, optional = [], []
+    required, optional = list[str](), list[str]()
     for parameter in parameters:
         variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         if variadic or parameter.name in bound:

@@ -1,0 +1,112 @@
+"""A plan as text."""
+
+import textwrap
+
+from .._messages import counted
+from .._schedule.allocation import Instance, Layout
+
+TRAIN, EVALUATE, IDLE = "T", "E", "."
+
+# With more folds only panel 0 is drawn; the others are its rotations.
+MAX_FOLDS_DRAWN = 20
+_WIDTH = 88
+
+
+def headline(layout: Layout, n_fits: int) -> str:
+    return (
+        f"{layout.design.fold_allocation}: {layout.n_folds} folds (at least "
+        f"{layout.min_folds}), {counted(n_fits, 'fit')} per repetition"
+    )
+
+
+def exception(layout: Layout, instance: Instance) -> str | None:
+    """Say how an instance departs from the no-leakage promise, if it does."""
+    node, design = instance.node, layout.design
+    if node.is_frozen:
+        return "frozen: used as it is, whatever rows it has seen"
+    reasons = ["holds a frozen estimator"] if node.holds_frozen else []
+    nodes = design.graph.by_name()
+    trained = [name for name in node.fit_deps if not nodes[name].is_frozen]
+    if design.allocation.shares_folds and trained:
+        transformers = [name for name in trained if nodes[name].is_transformer]
+        if not design.nested:
+            reasons.append(f"in-sample inputs from {', '.join(trained)} (nested=False)")
+        elif transformers:
+            reasons.append(
+                f"in-sample inputs from transformer {', '.join(transformers)}"
+            )
+    if node.is_transformer:
+        reasons.append("transformer: not nested")
+    return "; ".join(reasons) or None
+
+
+def remark(layout: Layout, instance: Instance) -> str | None:
+    """Say what an instance depends on, and whether that is nested."""
+    if not instance.deps:
+        return None
+    nodes = layout.design.graph.by_name()
+
+    def describe(name: str) -> str:
+        once = nodes[name].is_transformer or nodes[name].is_frozen
+        nested = layout.design.nests and name in instance.node.fit_deps and not once
+        return layout.instances[instance.deps[name]].name + " (nested)" * nested
+
+    return "uses " + ", ".join(describe(name) for name in instance.deps)
+
+
+def target_caption(layout: Layout) -> str:
+    if layout.design.eval_folds:
+        return "the target is evaluated"
+    return "held out, for fit_predict"
+
+
+def _panel_lines(layout: Layout, panel: int) -> list[str]:
+    cell = len(str(layout.n_folds - 1))
+
+    def line(folds: tuple[int, ...], mark: str) -> str:
+        chosen = set(folds)
+        marks = (mark if fold in chosen else IDLE for fold in range(layout.n_folds))
+        return " ".join(mark.rjust(cell) for mark in marks)
+
+    lines = [
+        f"panel {panel}",
+        " ".join(str(fold).rjust(cell) for fold in range(layout.n_folds)),
+        *(line(layout.train_folds(panel, i), TRAIN) for i in layout.instances),
+        line(layout.held_out_folds(panel), EVALUATE),
+    ]
+    width = max(map(len, lines))
+    return [text.ljust(width) for text in lines]
+
+
+def plan_text(layout: Layout, n_fits: int) -> str:
+    instances = layout.instances
+    exceptions = [exception(layout, instance) for instance in instances]
+    names = [
+        instance.name + " *" * bool(reason)
+        for instance, reason in zip(instances, exceptions, strict=True)
+    ]
+    margin = ["", "fold", *names, "target"]
+    indent = max(map(len, margin))
+    n_drawn = layout.n_folds if layout.n_folds <= MAX_FOLDS_DRAWN else 1
+    panels = [_panel_lines(layout, panel) for panel in range(n_drawn)]
+    per_band = max(1, (_WIDTH - indent) // (len(panels[0][0]) + 3))
+    lines = [headline(layout, n_fits)]
+    for start in range(0, n_drawn, per_band):
+        band = zip(margin, *panels[start : start + per_band], strict=True)
+        lines.append("")
+        lines += ["   ".join([n.ljust(indent), *row]).rstrip() for n, *row in band]
+    lines += ["", f"{TRAIN}: trained on   {EVALUATE}: {target_caption(layout)}"]
+    notes = [f"{i.name} {text}" for i in instances if (text := remark(layout, i))]
+    if any("(nested)" in note for note in notes):
+        notes.append(
+            "nested: the input for a fold comes from a copy trained without it"
+        )
+    notes += [
+        f"* {instance.name}: {reason}"
+        for instance, reason in zip(instances, exceptions, strict=True)
+        if reason
+    ]
+    if n_drawn == 1:
+        notes.append("Panel p is panel 0 moved p folds to the right, wrapping around.")
+    lines += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
+    return "\n".join(lines)

@@ -1,0 +1,155 @@
+"""What the methods of a batch must agree on: one seed, and the folds for each K."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import is_integer
+from .._schedule.allocation import Design, least_folds
+from .._schedule.folds import (
+    DEFAULT_FOLDS,
+    FoldSource,
+    asks_for_n_folds,
+    folds_without_data,
+    is_default,
+    treatment_strata,
+)
+from .._spec.learners import dissect
+from .._spec.settings import Settings
+from .declaration import Entry
+
+
+def _agree(parameter: str, own: Any, values: dict[Any, Any]) -> Any:
+    """Return the one value that is set, on the call or on any method."""
+    sources = [("the call", own)] + [(f"method {n!r}", v) for n, v in values.items()]
+    chosen = [(source, value) for source, value in sources if value is not None]
+    for source, value in chosen[1:]:
+        if not _equal(value, chosen[0][1]):
+            raise ValueError(
+                f"The {parameter} of {source} conflicts with that of {chosen[0][0]}. "
+                f"Methods share their folds, so set {parameter} on crossfit_multi "
+                "alone, or fit them separately."
+            )
+    return chosen[0][1] if chosen else None
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or dissect(first).key == dissect(second).key:
+        return True
+    labels = np.ndarray | pd.Series | list
+    if isinstance(first, labels) and isinstance(second, labels):
+        return bool(np.array_equal(first, second))
+    return is_integer(first) and is_integer(second) and first == second
+
+
+def common_seed(entries: list[Entry], random_state: Any) -> int:
+    own = {entry.name: entry.method.settings.random_state for entry in entries}
+    state = _agree("random_state", random_state, own)
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31 - 1))
+    if state is None or isinstance(state, np.random.Generator):
+        return int(np.random.default_rng(state).integers(2**63))
+    return int(state)
+
+
+def _asked_folds(settings: Settings, design: Design) -> int | None:
+    if settings.n_folds == "min":
+        return least_folds(design)
+    return None if settings.n_folds is None else int(settings.n_folds)
+
+
+def _reconcile(asked: int | None, yielded: int | None) -> int | None:
+    if None not in (asked, yielded) and asked != yielded:
+        raise ValueError(
+            f"n_folds asks for {asked} folds, but cv has {yielded} non-empty folds. "
+            "Leave n_folds at None to follow cv."
+        )
+    return asked or yielded
+
+
+def folds_before_data(settings: Settings, design: Design) -> int:
+    cv = settings.cv
+    n_folds = _reconcile(_asked_folds(settings, design), folds_without_data(cv))
+    if n_folds is None and not (cv is None or asks_for_n_folds(cv)):
+        raise ValueError(
+            "The number of folds of this cv depends on the data. Call plan(X, y, ...) "
+            "with the arguments of fit, or set n_folds."
+        )
+    return n_folds or DEFAULT_FOLDS
+
+
+def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first is second or np.array_equal(first, second)
+
+
+def _common_strata(entries: list[Entry]) -> np.ndarray | None:
+    treatments = {id(e.data.variables.get("treatment")): e.data for e in entries}
+    first, *others = map(treatment_strata, treatments.values())
+    return first if all(_same(first, other) for other in others) else None
+
+
+def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSource]:
+    """Give the methods with the same K one source of folds."""
+    own = {entry.name: entry.method.settings.cv for entry in entries}
+    custom = _agree(
+        "cv",
+        None if is_default(cv) else cv,
+        {name: None if is_default(value) else value for name, value in own.items()},
+    )
+    if is_integer(cv):
+        _agree("cv", cv, own)
+    asked = {}
+    for entry in entries:
+        n_folds = _asked_folds(entry.method.settings, entry.design)
+        for value in (cv, own[entry.name]):
+            if is_integer(value):
+                n_folds = _reconcile(n_folds, folds_without_data(value))
+        asked[entry] = n_folds
+    followers = [
+        entry
+        for entry in entries
+        if not (is_default(cv) and is_default(own[entry.name]))
+    ]
+    if isinstance(custom, Iterator):
+        custom = list(custom)
+    sources: dict[Entry, FoldSource] = {}
+    if followers and not asks_for_n_folds(custom):
+        shared = _source(custom, DEFAULT_FOLDS, followers, seed)
+        for entry in followers:
+            _reconcile(asked[entry], shared.n_folds)
+        for entry in entries:
+            if entry in followers or (asked[entry] or DEFAULT_FOLDS) == shared.n_folds:
+                sources[entry] = shared
+    by_count: dict[int, list[Entry]] = {}
+    for entry in entries:
+        if entry not in sources:
+            by_count.setdefault(asked[entry] or DEFAULT_FOLDS, []).append(entry)
+    for n_folds, group in by_count.items():
+        follows = any(entry in followers for entry in group)
+        source = _source(custom if follows else None, n_folds, group, seed)
+        sources.update(dict.fromkeys(group, source))
+    for entry, source in sources.items():
+        if not _same(*(d.variables.get("groups") for d in (entry.data, source.data))):
+            raise ValueError(
+                f"Method {entry.name!r} has other groups than a method that it shares "
+                "its folds with. Pass groups to crossfit_multi, or fit them separately."
+            )
+    return sources
+
+
+def _source(cv: Any, n_folds: int, entries: list[Entry], seed: int) -> FoldSource:
+    return FoldSource(cv, n_folds, entries[0].data, _common_strata(entries), seed)
+
+
+def count_repeats(settings: Settings, source: FoldSource) -> int:
+    asked, held = settings.n_repeats, source.n_partitions
+    if None not in (asked, held) and asked != held:
+        raise ValueError(
+            f"n_repeats is {asked}, but cv holds {held} partition(s) of the rows. "
+            "Leave n_repeats at None to follow cv."
+        )
+    return int(asked or held or 1)

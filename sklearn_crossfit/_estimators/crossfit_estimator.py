@@ -1,0 +1,253 @@
+"""The estimator for a graph of your own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import r2_score
+from sklearn.utils import RegressorTags, Tags
+from sklearn.utils.metaestimators import available_if
+
+from .._data.dataset import Rows
+from .._execution.jobs import Job
+from .._results.quality import nuisance_quality
+from .._spec.learners import tags_of
+from .._spec.method import Method
+from .._spec.settings import Aggregator
+from .base import DEFAULT_REQUESTS
+from .declaration import Coding
+from .docstrings import documented
+from .estimating import Estimating
+from .user_graph import UserGraph
+
+
+def _in_mode(mode: str) -> Callable[[Any], bool]:
+    def check(estimator: Any) -> bool:
+        if not (isinstance(estimator.mode, str) and estimator.mode == mode):
+            raise AttributeError(f"This method needs mode={mode!r}.")
+        return True
+
+    return check
+
+
+@documented
+class CrossFitEstimator(UserGraph, Estimating):
+    """Cross-fit a graph of nuisances, and compute a target from their predictions.
+
+    No prediction for a row comes from a fit that saw that row, at any depth of the
+    graph. ``plan()`` shows the schedule, and marks the exceptions that you chose.
+
+    Parameters
+    ----------
+    target : callable, default=None
+        Asks by argument name for ``X``, variables and nuisances, and gets them for
+        held-out rows. In estimate mode it returns a number, an array, a dict of
+        numbers or a ``LinearScore``. In predict mode it returns one value or row for
+        each row, from that row alone; None then stands for the only nuisance.
+    %(graph)s
+    mode : {"estimate", "predict"}, default="estimate"
+        Whether the result is ``estimate_`` or a predictor.
+    %(folds)s
+    %(eval_folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(variables)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float, ndarray or Series
+        The result in estimate mode.
+    %(inference_attributes)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import CrossFitEstimator, LinearScore, Nuisance
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 3))
+    >>> d = X[:, 0] + rng.normal(size=2000)
+    >>> y = 2 * d + X[:, 0] + rng.normal(size=2000)
+    >>> def partialling_out(y, treatment, g, m):
+    ...     return LinearScore(-((treatment - m) ** 2), (treatment - m) * (y - g))
+    >>> nuisances = {"g": Ridge(), "m": Nuisance(Ridge(), response="treatment")}
+    >>> estimator = CrossFitEstimator(partialling_out, nuisances, random_state=0)
+    >>> round(estimator.fit(X, y, treatment=d).estimate_, 1)
+    2.0
+    """
+
+    __metadata_request__score: ClassVar = DEFAULT_REQUESTS
+
+    def __init__(
+        self,
+        target: Callable[..., Any] | None = None,
+        nuisances: Mapping[str, Any] | None = None,
+        *,
+        mode: str = "estimate",
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        variables: Mapping[str, Any] | None = None,
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.target = target
+        self.nuisances = nuisances
+        self.mode = mode
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.eval_folds = eval_folds
+        self.fold_allocation = fold_allocation
+        self.nested = nested
+        self.aggregate_panels = aggregate_panels
+        self.aggregate_repeats = aggregate_repeats
+        self.variables = variables
+        self.max_fail = max_fail
+        self.keep_models = keep_models
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        if method.settings.mode == "estimate":
+            self._store_estimate(job, method)
+        else:
+            self._store_predictor(job, method)
+
+    @available_if(_in_mode("predict"))
+    def predict(self, X: Any, **variables: Any) -> np.ndarray:
+        """Predict for new rows, aggregating over all panels and repetitions.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            A frame's columns are matched by name, in any order.
+        **variables : array-like
+            Those that the target or the nuisances need to predict.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+        """
+        return self._predict(X, variables)
+
+    @available_if(_in_mode("predict"))
+    def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
+        """Fit, and predict each row from only the panels that never trained on it.
+
+        Parameters
+        ----------
+        X, y, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+        """
+        return self._fit_predict(X, {"y": y, **variables})
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        instrument: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+        **variables: Any,
+    ) -> float:
+        """Return R² on the given rows.
+
+        In predict mode it is that of ``predict``. In estimate mode it is the panel
+        models' mean over the nuisances whose response is a variable, with the Brier
+        skill for probabilities: it rates the nuisances, never the estimate.
+
+        Parameters
+        ----------
+        X, y, treatment, instrument, groups, sample_weight, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        variables.update(
+            y=y,
+            treatment=treatment,
+            instrument=instrument,
+            groups=groups,
+            sample_weight=sample_weight,
+        )
+        if self._fitted_state()["mode"] == "estimate":
+            return self._nuisance_score(X, variables)
+        self._fitted_panels()
+        target = self._fitted_target()
+        data = self._data_to_predict(X, variables, target, "score", also=("y",))
+        predicted = self._run_ensemble(data, target)
+        sole = self._state["readouts"].get("" if target.function else target.names[0])
+        if sole and sole["response"] == "y" and sole["classes"] and not sole["levels"]:
+            rows = Rows(data, np.arange(data.n_rows))
+            return nuisance_quality({**sole, "rows": None}, predicted, rows).score
+        weights = data.variables.get("sample_weight")
+        return float(r2_score(data.variables["y"], predicted, sample_weight=weights))
+
+    @available_if(_in_mode("estimate"))
+    def confint(self, level: float = 0.95) -> Any:
+        """Return the confidence interval of a ``LinearScore``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        tuple or DataFrame
+            ``(low, high)``, or a row for each of several parameters.
+        """
+        return self._confint(level)
+
+    @available_if(_in_mode("estimate"))
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the estimates with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter. Without a ``LinearScore``, all but the estimate is NaN.
+        """
+        return self._summary(level)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.mode, str) and self.mode == "predict":
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags()
+        learners = [tags_of(learner) for learner in self._named_learners().values()]
+        tags.target_tags.multi_output = bool(learners) and all(
+            own is not None and own.target_tags.multi_output for own in learners
+        )
+        return tags

@@ -1,0 +1,82 @@
+"""Checks of a method against its data, before any fit."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from .._data.variables import level_codes
+from .._execution.binding import Bound
+from .._messages import counted, quote, suggestion, warn
+from .._schedule.folds import FoldSource, is_default
+from .._spec.nuisance import FunctionNuisance
+from .declaration import Entry
+
+# They shape the folds or reach the learners, whatever the functions ask for.
+ALWAYS_USED = frozenset({"y", "treatment", "groups", "sample_weight"})
+
+# However many folds there are, this many rows of an arm are enough to train on.
+_ENOUGH_PER_ARM = 10
+
+
+def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
+    for name in given:
+        if name not in used and name not in ALWAYS_USED:
+            raise ValueError(
+                f"The variable {name!r} is given, but nothing uses it. Leave it out, "
+                "or ask for it by that name."
+                + suggestion(name, sorted({*used, *ALWAYS_USED}))
+            )
+
+
+def warn_if_weights_are_ignored(entry: Entry) -> None:
+    if "sample_weight" not in entry.data.variables:
+        return
+    for name, recipe in entry.method.recipes.items():
+        if isinstance(recipe.declared, FunctionNuisance):
+            fit = recipe.to_fit["fit"]
+            if "sample_weight" not in (*fit.names, *fit.optional):
+                warn(
+                    f"The fit of nuisance {name!r} has no argument sample_weight, so "
+                    "it is trained without the weights. Add that argument."
+                )
+
+
+def check_arm_sizes(entry: Entry, bounds: Iterable[Bound], folds: FoldSource) -> None:
+    """Refuse an arm that cannot be spread over the folds."""
+    data = entry.data
+    arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
+    for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
+        if "treatment" in (readout["by"], readout["vary"]):
+            arms.setdefault("treatment", readout["levels"])
+        elif readout["response"] == "treatment" and readout["classes"]:
+            arms.setdefault("treatment", readout["classes"])
+    needed = min(folds.n_folds, _ENOUGH_PER_ARM)
+    weights = data.variables.get("sample_weight")
+    for variable, levels in arms.items():
+        if variable == "y" or data.variables[variable].ndim > 1:
+            continue
+        codes = level_codes(variable, data.variables[variable], levels)
+        counts, unit = _count_units(codes, len(levels), weights, folds.groups)
+        rarest = int(counts.argmin())
+        if counts[rarest] < needed:
+            count = int(counts[rarest])
+            fewer = f", or set n_folds to at most {count}" if count > 1 else ""
+            raise ValueError(
+                f"Arm {quote(data.level_names.get(variable, levels)[rarest])} of "
+                f"{variable} has only {counted(count, unit)}"
+                f"{'' if weights is None else ' with weight'}, too few for "
+                f"n_folds={folds.n_folds}. Merge it with another arm, drop it{fewer}."
+            )
+
+
+def _count_units(
+    codes: np.ndarray,
+    n_levels: int,
+    weights: np.ndarray | None,
+    groups: np.ndarray | None,
+) -> tuple[np.ndarray, str]:
+    counts = slice(None) if weights is None else weights > 0
+    if groups is None:
+        return np.bincount(codes[counts], minlength=n_levels), "row"
+    pairs = np.unique((groups * n_levels + codes)[counts])
+    return np.bincount(pairs % n_levels, minlength=n_levels), "group"

@@ -1,0 +1,160 @@
+"""Several methods on shared folds."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._results.inference import summary_table
+from .._spec.settings import check_run_options
+from .base import BaseCrossFit
+from .batch import Batch
+from .estimating import Estimating
+
+
+class MultiResult(Mapping[Any, Any]):
+    """What :func:`crossfit_multi` returns: a mapping from name to fitted estimator.
+
+    Attributes
+    ----------
+    n_fits : int
+        The number of fits that ran, each shared fit counted once.
+    """
+
+    def __init__(self, estimators: dict[Any, Any], n_fits: int) -> None:
+        self._estimators = estimators
+        self.n_fits = n_fits
+
+    def __getitem__(self, name: Any) -> Any:
+        return self._estimators[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._estimators)
+
+    def __len__(self) -> int:
+        return len(self._estimators)
+
+    def __repr__(self) -> str:
+        return f"<MultiResult of {list(self)}, {self.n_fits} fits>"
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the methods' estimates side by side.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by method, with a row for each of its estimates: ``parameter``,
+            ``estimate``, ``stderr``, ``z``, ``p_value``, ``ci_low``, ``ci_high``,
+            ``n_repeats_done`` and ``n_repeats_failed``. What a method does not have is
+            NaN, as is the estimate of a predictor.
+        """
+        tables, names = [], []
+        for name, estimator in self.items():
+            if _has_numbers(estimator):
+                table = estimator._summary(level)
+            else:
+                missing = np.full(1, np.nan)
+                index = pd.Index([None], name="parameter")
+                table = summary_table(index, missing, missing, level)
+            tables.append(
+                table.reset_index().assign(
+                    n_repeats_done=estimator.n_repeats_done_,
+                    n_repeats_failed=len(estimator.failures_),
+                )
+            )
+            names += [name] * len(table)
+        index = pd.Index(names, name="method", tupleize_cols=False)
+        return pd.concat(tables).set_axis(index, axis=0)
+
+
+def _has_numbers(estimator: BaseCrossFit) -> bool:
+    return (
+        isinstance(estimator, Estimating)
+        and hasattr(estimator, "estimate_")
+        and estimator._estimate_names() is not None
+    )
+
+
+def crossfit_multi(
+    methods: Mapping[Any, Any],
+    X: Any,
+    y: Any = None,
+    *,
+    cv: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+    **variables: Any,
+) -> MultiResult:
+    """Fit several methods on shared folds, running every equal fit once.
+
+    Methods with the same number of folds get identical folds. Each gives the same
+    result as it would alone, and one's failure never touches another's result: a
+    method that cannot finish warns, and reports NaN if it has no repetition.
+
+    Parameters
+    ----------
+    methods : dict
+        Maps a name to any estimator of this package. They are left untouched.
+    X : array, data frame, sparse matrix or list
+        The features.
+    y : array-like, default=None
+        The outcome.
+    cv : int, splitter, list of splits, array of labels or callable, default=None
+        The folds of all methods. A method's own must not conflict with it.
+    n_jobs : int, default=None
+        How many fits run at once. The methods' own ``n_jobs`` play no part.
+    random_state : int, RandomState or Generator, default=None
+        The seed of all methods. A method's own must not conflict with it.
+    verbose : int, default=0
+        1 shows a progress bar.
+    **variables : array-like
+        ``treatment``, ``instrument``, ``groups``, ``sample_weight`` and any others,
+        as in ``fit``. Each must be used by at least one method.
+
+    Returns
+    -------
+    MultiResult
+        A fitted clone of each method, ``summary()``, ``plot()`` and ``n_fits``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Lasso, Ridge
+    >>> from sklearn_crossfit import PartiallyLinear, crossfit_multi
+    >>> rng = np.random.default_rng(0)
+    >>> X, d = rng.normal(size=(200, 3)), rng.normal(size=200)
+    >>> y = d + X[:, 0] + rng.normal(size=200)
+    >>> methods = {
+    ...     "ridge": PartiallyLinear(Ridge(), Ridge()),
+    ...     "lasso": PartiallyLinear(Ridge(), Lasso()),
+    ... }
+    >>> result = crossfit_multi(methods, X, y, treatment=d, random_state=0)
+    >>> result.n_fits  # the outcome model is fitted 5 times, not 10
+    15
+    """
+    if not isinstance(methods, Mapping) or not methods or None in methods:
+        raise ValueError(
+            "methods must be a dict from a name to an estimator, with at least one "
+            f"entry; got {methods!r}."
+        )
+    for name, method in methods.items():
+        if not isinstance(method, BaseCrossFit):
+            raise TypeError(
+                f"Method {name!r} must be an estimator of sklearn_crossfit; got "
+                f"{type(method).__name__}. Put preprocessing inside its learners."
+            )
+    check_run_options(n_jobs, random_state, verbose)
+    # Cloning copies callable objects, which would hide that two methods share one.
+    batch = Batch(methods, X, {"y": y, **variables}, cv, random_state)
+    fitted = {name: clone(method) for name, method in methods.items()}
+    n_fits = batch.run(n_jobs, verbose)
+    batch.store(fitted)
+    return MultiResult(fitted, n_fits)

@@ -1,0 +1,180 @@
+"""Cross-fitted predictions as features, for the middle of a Pipeline."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import TransformerMixin
+
+from .._data.containers import named_columns
+from .._execution.jobs import Job
+from .._spec.method import Method
+from .._spec.settings import Aggregator
+from .._spec.signatures import Call
+from .declaration import Coding
+from .docstrings import documented
+from .user_graph import UserGraph
+
+
+def _all_columns(**predictions: Any) -> dict[str, np.ndarray]:
+    return named_columns(predictions)
+
+
+@documented
+class CrossFitTransformer(TransformerMixin, UserGraph):
+    """Turn cross-fitted predictions into features.
+
+    As in ``TargetEncoder``, ``fit_transform`` is out of fold and ``transform`` uses
+    all panels, so ``fit_transform(X, y)`` differs from ``fit(X, y).transform(X)``.
+    The output holds only the new columns; a ``FeatureUnion`` with "passthrough" keeps
+    the old ones too.
+
+    Parameters
+    ----------
+    target : callable, default=None
+        Maps predictions to one value or row for each row. A dict or a frame names the
+        columns. None gives the predictions of all nuisances side by side.
+    %(graph)s
+    %(folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(variables)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    %(attributes)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_regression
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import CrossFitTransformer
+    >>> X, y = make_regression(n_samples=100, n_features=3, random_state=0)
+    >>> transformer = CrossFitTransformer(nuisances={"ridge": Ridge()})
+    >>> transformer.fit_transform(X, y).shape
+    (100, 1)
+    >>> transformer.get_feature_names_out()
+    array(['ridge'], dtype=object)
+    """
+
+    _mode = "predict"
+
+    def __init__(
+        self,
+        target: Callable[..., Any] | None = None,
+        nuisances: Mapping[str, Any] | None = None,
+        *,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        variables: Mapping[str, Any] | None = None,
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.target = target
+        self.nuisances = nuisances
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.fold_allocation = fold_allocation
+        self.nested = nested
+        self.aggregate_panels = aggregate_panels
+        self.aggregate_repeats = aggregate_repeats
+        self.variables = variables
+        self.max_fail = max_fail
+        self.keep_models = keep_models
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _default_target(self, names: list[str]) -> Call:
+        return Call(_all_columns, {name: name for name in names})
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        if self.target is None and isinstance(self.nuisances, Mapping):
+            return self._default_target(list(self.nuisances)), self.nuisances
+        return self.target, self.nuisances
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        self._store_predictor(job, method)
+
+    def transform(self, X: Any, **variables: Any) -> np.ndarray:
+        """Return the features of new rows, aggregated over panels and repetitions.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            A frame's columns are matched by name, in any order.
+        **variables : array-like
+            Those that the target or the nuisances need to predict.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features_out)
+        """
+        values = self._predict(X, variables)
+        return values.reshape(len(values), -1)
+
+    def fit_transform(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
+        """Fit, and return each row's features from panels that never trained on it.
+
+        Parameters
+        ----------
+        X, y, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features_out)
+        """
+        values = self._fit_predict(X, {"y": y, **variables})
+        return values.reshape(len(values), -1)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names of the output's columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        self._fitted_panels()
+        if input_features is not None:
+            self._check_input_features(list(input_features))
+        extra = self._state["extra"]
+        if extra["n_columns"] is None:
+            raise ValueError(
+                "The output's columns are known only from held-out rows, and the "
+                "explicit train_folds leave none. Raise n_folds."
+            )
+        prefix = type(self).__name__.lower()
+        names = extra["column_names"] or [
+            f"{prefix}{i}" for i in range(extra["n_columns"])
+        ]
+        return np.array([str(name) for name in names], dtype=object)
+
+    def _check_input_features(self, given: list[str]) -> None:
+        if given != list(getattr(self, "feature_names_in_", given)):
+            raise ValueError("input_features is not equal to feature_names_in_")
+        if len(given) != getattr(self, "n_features_in_", len(given)):
+            raise ValueError(
+                "input_features should have length equal to number of features "
+                f"({self.n_features_in_}), got {len(given)}"
+            )

@@ -1,0 +1,154 @@
+"""What the estimators share whose target and nuisances are parameters."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, Self
+
+from .._execution.jobs import Job
+from .._execution.readout import stored
+from .._messages import suggestion
+from .._spec.learners import is_estimator
+from .._spec.method import Method
+from .._spec.nuisance import FunctionNuisance, Nuisance
+from .._spec.signatures import Call
+from .declaration import Coding
+from .predicting import Predicting
+
+_NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)
+
+
+class UserGraph(Predicting):
+    target: Any
+    nuisances: Any
+    variables: Any
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        return self.target, self.nuisances
+
+    def _variable_columns(self) -> dict[str, Any]:
+        columns = {} if self.variables is None else self.variables
+        if not isinstance(columns, Mapping) or not all(
+            isinstance(k, str) for k in columns
+        ):
+            raise ValueError(
+                "variables must be a dict from a variable's name to a column of X, "
+                f"such as {{'treatment': 'p401'}}; got {columns!r}."
+            )
+        return dict(columns)
+
+    def _store_predictor(self, job: Job, method: Method) -> None:
+        super()._store_predictor(job, method)
+        self._state["extra"]["outputs"] = list(method.outputs)
+        own = self.target is not None
+        self._state["extra"]["target"] = stored(method.target) if own else None
+
+    def _default_target(self, names: list[str]) -> Call:
+        return Call(None, {"": names[0]})
+
+    def _fitted_target(self) -> Call:
+        extra = self._state["extra"]
+        if extra.get("target") is not None:
+            return Call(**extra["target"])
+        return self._default_target(
+            extra.get("outputs") or list(self._state["readouts"])
+        )
+
+    def _entries(self) -> dict[str, Any]:
+        """Return the nuisances that can be parameters, leaving junk for fit."""
+        if not isinstance(self.nuisances, Mapping):
+            return {}
+        own = super().get_params(deep=False)
+        return {
+            name: value
+            for name, value in self.nuisances.items()
+            if isinstance(name, str) and "__" not in name and name not in own
+        }
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include each nuisance and its parameters, such as ``g``,
+            ``g__train_folds`` and ``g__estimator__max_depth``.
+
+        Returns
+        -------
+        dict
+        """
+        parameters: dict[str, Any] = super().get_params(deep=deep)
+        for name, value in self._entries().items() if deep else ():
+            parameters[name] = value
+            if is_estimator(value):
+                nested = value.get_params()
+                if _is_bare(value):
+                    nested = nested | Nuisance(value).get_params()
+                parameters.update({f"{name}__{k}": v for k, v in nested.items()})
+        return parameters
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including nuisances and their parameters.
+
+        A bare estimator ``g`` stands for ``Nuisance(g)``, so both ``g__train_folds``
+        and ``g__estimator__alpha`` work on it, and ``g__alpha`` too.
+
+        Parameters
+        ----------
+        **params : dict
+            New values, by the names that ``get_params`` gives.
+
+        Returns
+        -------
+        self
+        """
+        if "nuisances" in params:
+            self.nuisances = params.pop("nuisances")
+        entries, own = self._entries(), super().get_params(deep=False)
+        nested: dict[str, dict[str, Any]] = defaultdict(dict)
+        replaced, plain = {}, {}
+        for key, value in params.items():
+            name, _, rest = key.partition("__")
+            if name in own:
+                plain[key] = value
+            elif name not in entries:
+                raise ValueError(
+                    f"Invalid parameter {name!r} for {type(self).__name__}."
+                    + suggestion(name, [*own, *entries])
+                )
+            elif rest:
+                nested[name][rest] = value
+            else:
+                replaced[name] = value
+        for name, values in nested.items():
+            current = replaced.get(name, entries[name])
+            updated = _set_nested(name, current, values)
+            if updated is not current:
+                replaced[name] = updated
+        if replaced:  # in a new dict, since the user's may serve other estimators
+            self.nuisances = {**self.nuisances, **replaced}
+        super().set_params(**plain)
+        return self
+
+
+def _is_bare(value: Any) -> bool:
+    return not isinstance(value, Nuisance | FunctionNuisance)
+
+
+def _set_nested(name: str, value: Any, parameters: dict[str, Any]) -> Any:
+    if not is_estimator(value):
+        raise ValueError(f"Nuisance {name!r} is {value!r}, which has no parameters.")
+    if not _is_bare(value):
+        return value.set_params(**parameters)
+    wrapper = Nuisance(value).set_params(
+        **{
+            key
+            if key.partition("__")[0] in _NUISANCE_OPTIONS
+            else f"estimator__{key}": v
+            for key, v in parameters.items()
+        }
+    )
+    has_options = any(
+        key in _NUISANCE_OPTIONS.keys() - {"estimator"} for key in parameters
+    )
+    return wrapper if has_options else wrapper.estimator

@@ -1,0 +1,215 @@
+"""Binding a recipe to a data set: the last checks before any fit."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._data import containers
+from .._data.columns import select_features
+from .._data.dataset import Dataset
+from .._data.variables import MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
+from .._spec.fit_keywords import group_routes, weight_keyword
+from .._spec.learners import Path, is_classifier
+from .._spec.method import Method
+from .._spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
+from .._spec.recipes import Recipe
+from .._spec.signatures import Call
+from .readout import Readout, stored
+
+_MAX_INTEGER_LEVELS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """All that a worker needs to fit one nuisance and to predict with it."""
+
+    data: Dataset
+    readout: Readout
+    calls: dict[str, Call]
+    learner: Any = None  # unfitted, unless it is frozen
+    is_classifier: bool = False
+    fit_params: dict[str, Any] = field(default_factory=dict)
+    weight_keyword: str | None = None
+    group_keywords: list[str] = field(default_factory=list)
+    needing_splits: list[Path] = field(default_factory=list)
+    unseeded: list[Path] = field(default_factory=list)
+    threaded: list[Path] = field(default_factory=list)
+    response_label: str = ""  # goes into the seed
+
+    @property
+    def name(self) -> str:
+        return self.readout["name"]
+
+    def level_name(self, variable: str | None, level: Any) -> Any:
+        names = self.data.level_names.get(variable or "")
+        return level if names is None else names[int(level)]
+
+
+def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
+    readout = Readout(
+        name=recipe.name,
+        predict=None,
+        method=recipe.method,
+        is_transformer=recipe.is_transformer,
+        features=None,
+        inputs=list(recipe.inputs),
+        categories={},
+        by=None,
+        vary=None,
+        levels=[],
+        columnwise=isinstance(recipe.declared, ColumnwiseNuisance),
+        classes=None,
+        response=None,
+        rows=None,
+    )
+    declared = recipe.declared
+    if isinstance(declared, FunctionNuisance):
+        readout["predict"] = stored(recipe.to_predict["predict"])
+        return Bound(data, readout, recipe.to_fit)
+    _read_columns(readout, recipe, declared, data)
+    calls = dict(recipe.to_fit)
+    if declared.response == "y" and "y" not in data.variables:
+        calls.pop("response", None)
+    classifies = is_classifier(declared.estimator)
+    _read_response(readout, recipe, method, data, classifies)
+    if recipe.is_frozen:
+        return Bound(data, readout, calls, declared.estimator, classifies)
+    bound = Bound(
+        data,
+        readout,
+        calls,
+        clone(declared.estimator),
+        classifies,
+        dict(declared.fit_params or {}),
+        _weight_keyword(recipe, declared, data),
+        unseeded=recipe.anatomy.unseeded,
+        threaded=recipe.anatomy.threaded,
+        response_label=_label(declared.response),
+    )
+    if "groups" not in data.variables:
+        return bound
+    keywords, parts = group_routes(declared.estimator)
+    return replace(bound, group_keywords=keywords, needing_splits=parts)
+
+
+def _read_columns(
+    readout: Readout, recipe: Recipe, declared: Nuisance, data: Dataset
+) -> None:
+    name = recipe.name
+    features = select_features(
+        data.schema, data.X, declared.features, f"features of nuisance {name!r}"
+    )
+    appended = [*recipe.inputs, *filter(None, [declared.vary])]
+    width = containers.n_columns(data.X)
+    if appended and width == 0:
+        features = []
+    if appended and features != [] and width is None:
+        raise ValueError(
+            f"Nuisance {name!r} appends {appended[0]!r} to X, but X has no columns to "
+            "put it beside. Make X a data frame, and pick its text column with a "
+            "ColumnTransformer(remainder='passthrough'); or set features=[]."
+        )
+    labels = containers.column_labels(data.X)
+    if appended and labels is not None:
+        used = labels if features is None else [labels[p] for p in features]
+        containers.check_names_free(used, appended)
+    readout["features"] = features
+    readout["by"], readout["vary"] = declared.by, declared.vary
+    split_by = declared.by or declared.vary
+    if split_by is not None:
+        purpose = f"{'by' if declared.by else 'vary'} of nuisance {name!r}"
+        readout["levels"] = _discrete_levels(split_by, data, purpose)
+    for variable in appended:
+        values = data.variables.get(variable)
+        if values is None or recipe.is_frozen:  # which expects the values as they are
+            continue
+        if variable in data.level_names:
+            readout["categories"][variable] = dict(
+                enumerate(data.level_names[variable])
+            )
+        elif not is_numeric(values):
+            levels = sorted_levels(variable, values)
+            readout["categories"][variable] = dict(zip(levels, levels, strict=True))
+
+
+def _discrete_levels(variable: str, data: Dataset, purpose: str) -> list[Any]:
+    values = data.variables[variable]
+    levels = sorted_levels(variable, values)
+    if is_numeric(values) and len(levels) > MAX_NUMERIC_LEVELS:
+        whole = all(level == round(level) for level in levels)
+        if not whole or len(levels) > _MAX_INTEGER_LEVELS:
+            raise ValueError(
+                f"Unknown label type: {purpose} needs a discrete variable, but "
+                f"{variable} is continuous, with {len(levels):,} distinct values. Bin "
+                "it, or model it with a regressor."
+            )
+    return levels
+
+
+def _read_response(
+    readout: Readout, recipe: Recipe, method: Method, data: Dataset, classifies: bool
+) -> None:
+    declared = recipe.declared
+    assert isinstance(declared, Nuisance)
+    response = declared.response
+    if not isinstance(response, str) or response not in data.variables:
+        return
+    values, name = data.variables[response], recipe.name
+    if classifies and recipe.is_frozen:
+        readout["classes"] = np.asarray(declared.estimator.classes_).tolist()
+    elif classifies and readout["columnwise"]:
+        readout["classes"] = sorted_levels(response, values.ravel())
+    elif classifies and values.ndim == 1:
+        purpose = f"the classifier of nuisance {name!r}"
+        readout["classes"] = classes = _discrete_levels(response, data, purpose)
+        if len(classes) < 2:
+            raise ValueError(
+                f"{response} is constant, so {purpose} has only one class to learn. "
+                "Check how it was coded or filtered."
+            )
+    elif not (classifies or recipe.is_transformer or is_numeric(values)):
+        raise ValueError(
+            f"Unknown label type: nuisance {name!r} is a regressor, but {response} is "
+            f"not numeric (such as {values.flat[0]!r}). Use a classifier, or code "
+            f"{response} as numbers."
+        )
+    if classifies:
+        scorable = recipe.method == "predict_proba" and readout["classes"] is not None
+    else:
+        scorable = recipe.method == "predict"
+    mask = recipe.to_fit.get("rows")
+    if scorable and not (mask and set(mask.names) & set(method.recipes)):
+        readout["response"] = response
+        readout["rows"] = stored(mask) if mask else None
+
+
+def _weight_keyword(recipe: Recipe, declared: Nuisance, data: Dataset) -> str | None:
+    if declared.weight is None and "sample_weight" not in data.variables:
+        return None
+    keyword = weight_keyword(declared.estimator)
+    if keyword is None:
+        raise ValueError(
+            f"Nuisance {recipe.name!r} is trained with weights, but its learner cannot "
+            f"take sample_weight: {declared.estimator!r}. Choose one that can; a "
+            "Pipeline can if its last step can."
+        )
+    return keyword
+
+
+def _label(response: Any) -> str:
+    """Name a response in a way that is the same in every process and batch."""
+    while isinstance(response, partial):
+        response = response.func
+    if not callable(response):
+        return str(response)
+    name = getattr(response, "__qualname__", type(response).__qualname__)
+    code = getattr(response, "__code__", None)
+    if code is None or "<" not in name:
+        return str(name)
+    # Lambdas and the products of one factory share a name.
+    captured = [cell.cell_contents for cell in response.__closure__ or ()]
+    plain = [v for v in (*code.co_consts, *captured) if type(v) in (int, float, str)]
+    return repr((name, code.co_varnames, code.co_names, plain))

@@ -1,0 +1,103 @@
+"""Finished fits on disk, keyed by content."""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import joblib
+from sklearn import get_config
+
+from .fingerprint import fingerprint
+from .notices import collecting, replay
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def cache_folder(memory: Any) -> str | None:
+    """Create the folder for `memory=`, so that a bad path shows before any fit."""
+    location = memory.location if isinstance(memory, joblib.Memory) else memory
+    if location is None:
+        return None
+    # Inside joblib's own folder, so that Memory.clear() empties it too.
+    folder = Path(location, "joblib", "crossfit").expanduser().absolute()
+    if isinstance(memory, joblib.Memory):
+        folder = Path(memory.store_backend.location, "crossfit").absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"memory={str(location)!r} cannot be used as a folder: {error.strerror}. "
+            "Give a path that can be written to."
+        ) from error
+    return str(folder)
+
+
+class FitCache:
+    """The cache as one task sees it. With no folder, every fit runs."""
+
+    def __init__(self, folder: str | None) -> None:
+        self.folder = folder
+        self.ran = False  # whether anything was fitted rather than loaded
+
+    def fetch_or_run(self, identity: Any, fit: Callable[[], Any]) -> Any:
+        path = self._path(identity)
+        entry = None if path is None else _load(path)
+        if entry is None:
+            self.ran = True
+            if path is None:
+                return fit()
+            with collecting() as notices:
+                entry = fit(), notices
+            try:
+                _save(path, entry)
+            except Exception as error:  # the fit itself is good
+                _warn_not_cached(error)
+        model, notices = entry
+        replay(notices)
+        return model
+
+    def _path(self, identity: Any) -> Path | None:
+        if self.folder is None:
+            return None
+        try:
+            key = fingerprint((identity, get_config()["transform_output"]))
+        except Exception as error:  # anything that pickling can raise
+            _warn_not_cached(error)
+            return None
+        return Path(self.folder, key[:2], f"{key}.pkl")
+
+
+def _warn_not_cached(error: Exception) -> None:
+    warnings.warn(f"A fit cannot be kept in memory=: {error!r}", stacklevel=1)
+
+
+def _load(path: Path) -> Any:
+    # A missing, damaged or stale entry is a miss.
+    with contextlib.suppress(Exception):
+        content = memoryview(path.read_bytes())
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() == checksum:
+            return pickle.loads(payload)
+    return None
+
+
+def _save(path: Path, entry: Any) -> None:
+    payload = cloudpickle.dumps(entry)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Renaming is atomic, so another process never reads half an entry.
+    handle, draft = tempfile.mkstemp(dir=path.parent, suffix=".tmp")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(hashlib.sha256(payload).digest())
+            file.write(payload)
+        os.replace(draft, path)
+    except BaseException:
+        Path(draft).unlink(missing_ok=True)
+        raise

@@ -1,0 +1,160 @@
+"""The one executor, under both `fit` and `crossfit_multi`.
+
+It runs waves of attempts. Within a wave, the tasks of one level, from all jobs and
+attempts, go to the pool as one flat list.
+"""
+
+from collections import defaultdict
+from contextlib import closing
+
+import numpy as np
+
+from .attempt import Attempt
+from .binding import Bound
+from .jobs import Job
+from .notices import Digest, collecting, diverting
+from .pools import Pool, count_workers, open_pool
+from .program import Program, Task
+from .progress import Progress
+from .threads import one_blas_thread
+
+_TASKS_PER_WORKER = 64  # in a wave, so that waiting for the last of them costs little
+_PREDICTIONS_PER_WAVE = 2**24
+
+
+def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int:
+    """Run the jobs, which keep their own results; return the number of fits."""
+    run = _Run(jobs, count_workers(n_jobs), Progress(verbose))
+    with (
+        closing(run.progress),
+        open_pool(run.bounds, seed, run.n_workers) as pool,
+        one_blas_thread,
+        diverting,
+    ):
+        while wave := run.next_wave():
+            run.compute(wave, pool)
+            while wave:
+                run.conclude(wave.pop(0))
+    run.digest.show()
+    return run.n_fits
+
+
+class _Run:
+    def __init__(self, jobs: list[Job], n_workers: int, progress: Progress) -> None:
+        self.jobs, self.n_workers, self.progress = jobs, n_workers, progress
+        self.bounds: list[Bound] = []
+        by_folds = defaultdict(list)
+        for job in jobs:
+            by_folds[job.folds].append(job)
+        self.programs = [Program(group, self.bounds) for group in by_folds.values()]
+        self.digest = Digest()
+        self.n_attempts = 0
+        self.n_fits = 0
+
+    def next_wave(self) -> list[Attempt]:
+        for job in self.jobs:
+            is_replacement = job.n_missing and self.n_attempts >= job.n_repeats
+            if is_replacement and not job.folds.is_fresh(self.n_attempts):
+                job.stop_reason = "cv has no fresh split to replace a failed one"
+        if self.progress.is_shown:
+            self.progress.expect(self._fits_to_come())
+        active = {p: [job for job in p.jobs if job.n_missing] for p in self.programs}
+        active = {program: jobs for program, jobs in active.items() if jobs}
+        if not active:
+            return []
+        first = self.n_attempts
+        self.n_attempts += self._wave_size(active)
+        return [
+            Attempt(program, self.bounds, number, jobs)
+            for number in range(first, self.n_attempts)
+            for program, jobs in active.items()
+        ]
+
+    def _fits_to_come(self) -> int:
+        return sum(
+            max(job.n_missing for job in task.owners)
+            for program in self.programs
+            for task in program.tasks
+            if task.folds
+        )
+
+    def _wave_size(self, active: dict[Program, list[Job]]) -> int:
+        if not self.n_workers:
+            return 1
+        n_tasks = sum(len(program.tasks) for program in active)
+        n_predictions = sum(
+            len(task.requests) * jobs[0].data.n_rows // jobs[0].plan.n_folds
+            for program, jobs in active.items()
+            for task in program.tasks
+        )
+        # Only attempts that every job is sure to need: one that joined later would
+        # have to run shared fits again.
+        certain = min(job.n_repeats for js in active.values() for job in js)
+        return max(
+            1,
+            min(
+                certain - self.n_attempts,
+                min(job.n_missing for js in active.values() for job in js),
+                -(-_TASKS_PER_WORKER * self.n_workers // n_tasks),
+                _PREDICTIONS_PER_WAVE // max(n_predictions, 1),
+            ),
+        )
+
+    def compute(self, wave: list[Attempt], pool: Pool) -> None:
+        levels: dict[int, list[tuple[Attempt, Task]]] = defaultdict(list)
+        for attempt in wave:
+            for task in attempt.program.tasks:
+                levels[task.level].append((attempt, task))
+        for level in sorted(levels):
+            results = pool(levels[level], lambda ticket: ticket[0].order(ticket[1]))
+            with closing(results):
+                for (attempt, task), outcome in results:
+                    n_mishaps = len(attempt.mishaps)
+                    attempt.record(task, outcome)
+                    self.n_fits += outcome.was_fitted
+                    if outcome.notices:
+                        job, name = next(iter(task.owners.items()))
+                        self.digest.add(job.describe(name), "fit", outcome.notices)
+                    if task.folds:
+                        self.progress.advance()
+                    if len(attempt.mishaps) > n_mishaps:
+                        self.progress.count_failures(len(attempt.mishaps) - n_mishaps)
+                        _withdraw_exhausted(wave)
+
+    def conclude(self, attempt: Attempt) -> None:
+        n_folds = attempt.jobs[0].plan.n_folds
+        fold_rows = [np.flatnonzero(attempt.labels == fold) for fold in range(n_folds)]
+        for job in attempt.jobs:
+            if job.stop_reason:
+                continue
+            if job in attempt.alive:
+                self._summarise(job, attempt, fold_rows)
+            if job in attempt.mishaps:
+                job.record_failure(*attempt.mishaps[job])
+
+    def _summarise(
+        self, job: Job, attempt: Attempt, fold_rows: list[np.ndarray]
+    ) -> None:
+        with collecting() as notices:
+            try:
+                result = job.summarise(job, attempt.repetition(job, fold_rows))
+            except Exception as error:
+                error.add_note(
+                    f"Raised while computing {job.describe(None)} in repetition "
+                    f"{attempt.number}."
+                )
+                attempt.fail(job, error)
+                self.progress.count_failures(1)
+            else:
+                job.finished.append(result)
+        self.digest.add(job.describe(None), "repetition", notices)
+
+
+def _withdraw_exhausted(wave: list[Attempt]) -> None:
+    """Take a job out of the attempts that a serial run would never have started."""
+    n_failed: dict[Job, int] = {}
+    for attempt in wave:
+        for job in attempt.jobs:
+            if n_failed.setdefault(job, len(job.failures)) > job.max_fail:
+                attempt.alive -= {job}
+            n_failed[job] += job in attempt.mishaps

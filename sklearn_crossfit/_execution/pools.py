@@ -1,0 +1,186 @@
+"""Running orders on joblib's active backend.
+
+A pool maps tickets to outcomes, in order. It asks for a ticket's order as late as it
+can, and skips a ticket that has none any more because its repetition has failed.
+"""
+
+import os
+import pickle
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+import joblib
+from joblib.parallel import get_active_backend
+from sklearn import get_config
+
+from .._compat import import_extra
+from .binding import Bound
+from .shipping import run_batch_as_bytes, run_shipped, run_shipped_as_bytes, shipped
+from .worker import Order, Outcome, Workload, run_order
+
+Prepare = Callable[[Any], Order | None]
+Results = Generator[tuple[Any, Outcome], None, None]
+Pool = Callable[[Sequence[Any], Prepare], Results]
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """Return how many orders can run at once; 0 if they run in this thread."""
+    backend, configured = get_active_backend()
+    if _dask_client(backend) is not None:
+        if (configured if n_jobs is None else n_jobs) == 1 or _inside_dask_worker():
+            return 0
+        return max(1, joblib.effective_n_jobs(-1))
+    n_workers = int(joblib.effective_n_jobs(n_jobs))
+    return 0 if n_workers == 1 else n_workers
+
+
+@contextmanager
+def open_pool(bounds: list[Bound], seed: int, n_workers: int) -> Iterator[Pool]:
+    threads = max(1, joblib.cpu_count() // n_workers) if n_workers else None
+    workload = Workload(bounds, seed, threads, get_config(), os.getpid())
+    if not n_workers:
+        yield partial(_serial, workload)
+        return
+    backend, _ = get_active_backend()
+    client, kind = _dask_client(backend), type(backend).__name__
+    with ExitStack() as stack:
+
+        def parallel(**options: Any) -> Any:
+            return stack.enter_context(joblib.Parallel(n_workers, **options))
+
+        if client is not None:
+            # Each of a Dask worker's threads runs an order.
+            held = stack.enter_context(
+                _held_by(client, workload._replace(max_threads=1))
+            )
+            yield partial(_on_dask, client, held, n_workers)
+        elif kind == "ThreadingBackend":
+            work = partial(run_order, workload)
+            yield partial(_streamed, parallel(return_as="generator"), work)
+        elif kind == "LokyBackend":
+            work = partial(run_shipped, stack.enter_context(shipped(workload)))
+            pool = parallel(return_as="generator", max_nbytes=None)
+            yield partial(_streamed, pool, work)
+        elif kind == "MultiprocessingBackend":
+            packed = partial(
+                run_shipped_as_bytes, stack.enter_context(shipped(workload))
+            )
+            yield partial(_in_rounds, parallel(max_nbytes=None), packed, n_workers)
+        else:
+            yield partial(
+                _in_batches, parallel(), cloudpickle.dumps(workload), n_workers
+            )
+
+
+def _wanted(tickets: Sequence[Any], prepare: Prepare) -> Iterator[tuple[Any, Order]]:
+    for ticket in tickets:
+        order = prepare(ticket)
+        if order is not None:
+            yield ticket, order
+
+
+def _serial(workload: Workload, tickets: Sequence[Any], prepare: Prepare) -> Results:
+    for ticket, order in _wanted(tickets, prepare):
+        yield ticket, run_order(workload, order)
+
+
+def _streamed(
+    parallel: Any, work: Any, tickets: Sequence[Any], prepare: Prepare
+) -> Results:
+    sent: deque[Any] = deque()
+
+    def calls() -> Iterator[Any]:
+        for ticket, order in _wanted(tickets, prepare):
+            sent.append(ticket)
+            yield joblib.delayed(work)(order)
+
+    with closing(parallel(calls())) as outcomes:
+        for outcome in outcomes:
+            yield sent.popleft(), outcome
+
+
+def _in_rounds(
+    parallel: Any, work: Any, n_workers: int, tickets: Sequence[Any], prepare: Prepare
+) -> Results:
+    """Without a generator, rounds are what keeps the progress bar moving."""
+    wanted = _wanted(tickets, prepare)
+    while chunk := list(islice(wanted, 4 * n_workers)):
+        results = parallel(joblib.delayed(work)(order) for _, order in chunk)
+        for (ticket, _), result in zip(chunk, results, strict=True):
+            yield ticket, pickle.loads(result)
+
+
+def _in_batches(
+    parallel: Any,
+    packed: bytes,
+    n_workers: int,
+    tickets: Sequence[Any],
+    prepare: Prepare,
+) -> Results:
+    """One batch per worker, since an unknown backend gets the data with each call."""
+    wanted = list(_wanted(tickets, prepare))
+    n_batches = min(n_workers, len(wanted))
+    results = parallel(
+        joblib.delayed(run_batch_as_bytes)(packed, [o for _, o in wanted[i::n_batches]])
+        for i in range(n_batches)
+    )
+    batches = [pickle.loads(result) for result in results]
+    for i, (ticket, _) in enumerate(wanted):
+        yield ticket, batches[i % n_batches][i // n_batches]
+
+
+def _dask_client(backend: Any) -> Any:
+    is_dask = any(c.__name__ == "DaskDistributedBackend" for c in type(backend).__mro__)
+    return backend.client if is_dask else None
+
+
+def _inside_dask_worker() -> bool:
+    try:
+        import_extra("distributed", "dask").get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+@contextmanager
+def _held_by(client: Any, workload: Workload) -> Iterator[Any]:
+    # Submitted, not scattered: the scheduler can then restore it if its worker dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        held = client.submit(pickle.loads, cloudpickle.dumps(workload), pure=False)
+    try:
+        yield held
+    finally:
+        held.cancel()
+
+
+def _run_packed(workload: Workload, order: bytes) -> bytes:
+    return bytes(cloudpickle.dumps(run_order(workload, pickle.loads(order))))
+
+
+def _on_dask(
+    client: Any, held: Any, n_workers: int, tickets: Sequence[Any], prepare: Prepare
+) -> Results:
+    wanted = _wanted(tickets, prepare)
+    running: deque[tuple[Any, Any]] = deque()
+    try:
+        while True:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                for ticket, order in islice(wanted, 4 * n_workers - len(running)):
+                    # As bytes, so that Dask does not search the order for task keys.
+                    packed = cloudpickle.dumps(order)
+                    future = client.submit(_run_packed, held, packed, pure=False)
+                    running.append((ticket, future))
+            if not running:
+                return
+            outcome = pickle.loads(running[0][1].result())
+            yield running.popleft()[0], outcome
+    finally:
+        client.cancel([future for _, future in running])

@@ -1,0 +1,151 @@
+"""Turning a fitted model into a nuisance's values for some rows."""
+
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import numpy as np
+
+from .._data import containers
+from .._data.dataset import Rows
+from .._data.variables import level_codes
+from .._messages import counted
+from .._spec.signatures import Call
+
+
+class StoredCall(TypedDict):
+    function: Callable[..., Any] | None
+    required: dict[str, str]
+    optional: tuple[str, ...]
+
+
+class Readout(TypedDict):
+    """How a nuisance's models are used. Plain, because estimators pickle it."""
+
+    name: str
+    predict: StoredCall | None  # of a FunctionNuisance
+    method: str
+    is_transformer: bool
+    features: list[int] | None
+    inputs: list[str]
+    categories: dict[str, dict[Any, Any]]  # appended variable -> level -> its name
+    by: str | None
+    vary: str | None
+    levels: list[Any]  # of by or vary
+    columnwise: bool
+    classes: list[Any] | None
+    response: str | None  # the variable that it can be scored against
+    rows: StoredCall | None  # the rows that it can be scored on
+
+
+def stored(call: Call) -> StoredCall:
+    return StoredCall(
+        function=call.function, required=call.required, optional=call.optional
+    )
+
+
+def names_to_predict(readout: Readout) -> list[str]:
+    call = readout["predict"]
+    return readout["inputs"] if call is None else list(call["required"].values())
+
+
+def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
+    """Return the learner's X: the chosen features, the inputs, the varied column."""
+    X, features = rows["X"], readout["features"]
+    appended = {name: rows[name] for name in readout["inputs"]}
+    if readout["vary"] is not None:
+        appended[readout["vary"]] = varied
+    if features or (features is not None and not appended):
+        X = containers.take_columns(X, features)
+    if not appended:
+        return X
+    blocks: dict[str, Any] = {}
+    for name, values in appended.items():
+        levels = readout["categories"].get(name)
+        blocks.update(_indicators(name, values, levels) if levels else {name: values})
+    return containers.append_columns(X, blocks, keep=features != [])
+
+
+def _indicators(
+    name: str, values: np.ndarray, levels: dict[Any, Any]
+) -> dict[str, np.ndarray]:
+    codes = level_codes(name, values, list(levels))
+    if len(levels) <= 2:
+        return {name: codes}
+    return {
+        f"{name}_{label}": (codes == code).astype(np.int64)
+        for code, label in enumerate(levels.values())
+    }
+
+
+def predict_rows(readout: Readout, model: Any, rows: Rows) -> Any:
+    if readout["predict"] is not None:
+        values = _as_array(readout, Call(**readout["predict"])(rows, model=model))
+    elif readout["vary"] is not None:
+        varied = (
+            np.repeat(containers.to_numpy([v]), len(rows)) for v in readout["levels"]
+        )
+        values = _side_by_side(
+            [_call(readout, model, design_matrix(readout, rows, v)) for v in varied]
+        )
+    elif readout["by"] is not None or readout["columnwise"]:
+        parts = model.values() if isinstance(model, dict) else model
+        # Each gets its own X, because a learner with copy=False writes to it.
+        values = _side_by_side(
+            [_call(readout, part, design_matrix(readout, rows)) for part in parts]
+        )
+    else:
+        values = _call(readout, model, design_matrix(readout, rows))
+    what = f"The prediction of nuisance {readout['name']!r}"
+    check_one_per_row(what, values, len(rows))
+    if not readout["is_transformer"]:  # which may pass missing values on
+        check_finite(what, values)
+    return values
+
+
+def _side_by_side(parts: list[Any]) -> np.ndarray:
+    return np.stack([containers.dense(part) for part in parts], axis=1)
+
+
+def _call(readout: Readout, learner: Any, X: Any) -> Any:
+    values = getattr(learner, readout["method"])(X)
+    if readout["method"] != "predict_proba":
+        return _as_array(readout, values)
+    if isinstance(values, list):  # one array per output
+        return _side_by_side([_probabilities(part) for part in values])
+    values = np.asarray(values)
+    classes, fitted = readout["classes"], list(getattr(learner, "classes_", ()))
+    if classes is not None and fitted != classes and set(fitted) == set(classes):
+        values = values[:, [fitted.index(label) for label in classes]]
+    return _probabilities(values)
+
+
+def _probabilities(values: np.ndarray) -> np.ndarray:
+    return values[:, 1].copy() if values.shape[1:] == (2,) else values
+
+
+def _as_array(readout: Readout, values: Any) -> Any:
+    if containers.is_sparse(values):
+        return values.tocsr()
+    values = containers.to_numpy(values)
+    if values.shape[1:] == (1,) and not readout["is_transformer"]:
+        # A column would broadcast against a variable into an n-by-n array.
+        return values[:, 0]
+    return values
+
+
+def check_one_per_row(what: str, values: Any, n_rows: int) -> None:
+    if values.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"{what} has shape {values.shape} for {counted(n_rows, 'row')}. "
+            "It needs one value or row for each."
+        )
+
+
+def check_finite(what: str, values: Any) -> None:
+    numbers = values.data if containers.is_sparse(values) else values
+    if numbers.dtype.kind in "fc" and not np.isfinite(numbers).all():
+        n_bad = int((~np.isfinite(numbers)).sum())
+        raise ValueError(
+            f"{what} is not finite: {n_bad:,} of {counted(numbers.size, 'value')} "
+            "are NaN or infinite."
+        )

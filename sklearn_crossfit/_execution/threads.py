@@ -1,0 +1,71 @@
+"""Limits on the threads that learners start."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from .._spec.learners import Path, follow, set_parameter
+
+
+class ProcessWide:
+    """Holds a context that changes the whole process while any thread needs it."""
+
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context = context
+        self._lock = threading.Lock()
+        self._users = 0
+        self._stack = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stack.enter_context(self._context())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stack.close()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+# BLAS adds in an order that depends on its number of threads. One thread everywhere
+# is the only count that a serial run and every worker can agree on.
+one_blas_thread = ProcessWide(lambda: _blas().limit(limits=1))
+
+
+@contextmanager
+def capped_jobs(
+    learners: Iterable[Any], paths: list[Path], limit: int | None
+) -> Iterator[None]:
+    """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
+    lowered = []
+    for learner in learners if limit is not None else ():
+        for path in paths:
+            part = follow(learner, path)
+            n_jobs = follow(part, ("n_jobs",))
+            if _exceeds(part, n_jobs, limit or 1):
+                lowered.append((learner, path, n_jobs))
+                set_parameter(part, "n_jobs", limit)
+    try:
+        yield
+    finally:
+        for learner, path, n_jobs in lowered:
+            set_parameter(follow(learner, path), "n_jobs", n_jobs)
+
+
+def _exceeds(part: Any, n_jobs: int | None, limit: int) -> bool:
+    if n_jobs is None:
+        # One job in scikit-learn, but every core in these.
+        packages = {base.__module__.partition(".")[0] for base in type(part).__mro__}
+        return bool(packages & {"lightgbm", "xgboost"})
+    return not 0 < n_jobs <= limit

@@ -1,0 +1,143 @@
+"""What a worker does: one fit, and the predictions that are wanted from it."""
+
+import os
+import pickle
+import traceback
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+from sklearn import config_context, get_config
+
+from .._data.containers import stack_rows
+from .._data.dataset import Rows
+from .binding import Bound
+from .cache import FitCache
+from .notices import Notice, collecting
+from .readout import predict_rows
+from .threads import capped_jobs, one_blas_thread
+from .training import Training
+
+
+class Workload(NamedTuple):
+    """What all orders of a run have in common. A worker gets it once."""
+
+    bounds: list[Bound]
+    seed: int
+    max_threads: int | None
+    config: dict[str, Any]
+    home: int  # the process that runs the schedule
+
+
+class Request(NamedTuple):
+    """One prediction: of one fold, by one nuisance that uses the order's model."""
+
+    bound: int
+    fold: int
+    inputs: dict[str, Any]
+
+
+class Order(NamedTuple):
+    bound: int
+    repeat: int
+    labels: np.ndarray
+    folds: tuple[int, ...]  # none for a frozen estimator
+    inputs: dict[str, list[Any]]  # for each dependency, its values fold by fold
+    requests: list[Request]
+    keep_model: bool
+    cache_folder: str | None
+
+
+@dataclass
+class Outcome:
+    error: Exception | None = None  # of the fit
+    predictions: list[Any] = field(default_factory=list)  # values or exceptions
+    model: Any = None
+    classes: list[Any] | None = None
+    was_fitted: bool = False
+    fit_seconds: float = 0.0
+    predict_seconds: float = 0.0
+    notices: list[Notice] = field(default_factory=list)
+
+
+def run_order(workload: Workload, order: Order) -> Outcome:
+    if get_config() != workload.config:
+        with config_context(**workload.config):
+            return _run(workload, order)
+    return _run(workload, order)
+
+
+def _run(workload: Workload, order: Order) -> Outcome:
+    outcome, bound = Outcome(), workload.bounds[order.bound]
+    cache = FitCache(order.cache_folder)
+    with one_blas_thread, collecting() as outcome.notices:
+        start = perf_counter()
+        model = bound.learner
+        if order.folds:
+            seed = (workload.seed, order.repeat, order.folds)
+            training = Training(bound, seed, cache, workload.max_threads)
+            try:
+                model = training.run(_training_rows(bound, order))
+            except Exception as error:
+                outcome.error = _portable(error, workload)
+            outcome.classes, outcome.was_fitted = training.classes, cache.ran
+        fitted = perf_counter()
+        outcome.fit_seconds = fitted - start
+        if outcome.error is None:
+            with capped_jobs(
+                _parts(bound, model), bound.threaded, workload.max_threads
+            ):
+                outcome.predictions = [
+                    _predict(workload, order, model, request)
+                    for request in order.requests
+                ]
+            outcome.predict_seconds = perf_counter() - fitted
+            outcome.model = model if order.keep_model and order.folds else None
+    return outcome
+
+
+def _parts(bound: Bound, model: Any) -> list[Any]:
+    if bound.readout["by"] is not None:
+        return list(model.values())
+    return list(model) if bound.readout["columnwise"] else [model]
+
+
+def _training_rows(bound: Bound, order: Order) -> Rows:
+    in_window = np.zeros(int(order.labels.max()) + 1, dtype=bool)
+    in_window[list(order.folds)] = True
+    positions = np.flatnonzero(in_window.take(order.labels))
+    if not order.inputs:
+        return Rows(bound.data, positions)
+    # The inputs come fold by fold; the learner gets rows in their original order.
+    by_fold = np.argsort(order.labels[positions], kind="stable")
+    restore = np.empty_like(by_fold)
+    restore[by_fold] = np.arange(len(by_fold))
+    inputs = {name: stack_rows(parts)[restore] for name, parts in order.inputs.items()}
+    return Rows(bound.data, positions, inputs)
+
+
+def _predict(workload: Workload, order: Order, model: Any, request: Request) -> Any:
+    bound = workload.bounds[request.bound]
+    rows = Rows(
+        bound.data, np.flatnonzero(order.labels == request.fold), request.inputs
+    )
+    try:
+        return predict_rows(bound.readout, model, rows)
+    except Exception as error:
+        return _portable(error, workload)
+
+
+def _portable(error: Exception, workload: Workload) -> Exception:
+    """Prepare an exception to be kept: without the data, and able to travel."""
+    traceback.clear_frames(error.__traceback__)
+    if os.getpid() == workload.home:
+        return error
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    error.add_note(f"In the worker:\n{trace}")
+    return error

@@ -1,0 +1,164 @@
+"""The plan: the schedule that users print and the engine runs."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import pandas as pd
+
+from ._display.text import headline, plan_text
+from ._schedule.allocation import Design, Layout, check_enough_folds, lay_out
+from ._schedule.expansion import Steps, expand
+from ._schedule.graph import Graph, Node
+from ._schedule.size import check_size
+from ._stored import FORMAT, check_format
+
+
+class Plan:
+    """Which folds train what, in one repetition.
+
+    An estimator's ``plan()`` returns one, and ``plan_`` is the one that ran. ``str``
+    gives a grid of folds; a notebook shows it as a table.
+
+    Attributes
+    ----------
+    n_folds : int
+        The number of folds, which is also the number of panels.
+    min_folds : int
+        The least number of folds that this graph and allocation work with.
+    n_fits : int
+        Fits per repetition, nested copies included. Equal fits count once, and so
+        do the models per level of a nuisance with ``by``.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import CrossFitEstimator, Nuisance
+    >>> nuisances = {"g": Ridge(), "m": Nuisance(Ridge(), response="treatment")}
+    >>> estimator = CrossFitEstimator(
+    ...     lambda g, m: (g * m).mean(), nuisances, fold_allocation="disjoint"
+    ... )
+    >>> print(estimator.plan())
+    disjoint: 5 folds (at least 3), 10 fits per repetition
+    <BLANKLINE>
+             panel 0     panel 1     panel 2     panel 3     panel 4
+    fold     0 1 2 3 4   0 1 2 3 4   0 1 2 3 4   0 1 2 3 4   0 1 2 3 4
+    g        . T T . .   . . T T .   . . . T T   T . . . T   T T . . .
+    m        . . . T T   T . . . T   T T . . .   . T T . .   . . T T .
+    target   E . . . .   . E . . .   . . E . .   . . . E .   . . . . E
+    <BLANKLINE>
+    T: trained on   E: the target is evaluated
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return expand(self._layout)
+
+    @property
+    def n_folds(self) -> int:
+        return self._layout.n_folds
+
+    @property
+    def min_folds(self) -> int:
+        return self._layout.min_folds
+
+    @property
+    def n_fits(self) -> int:
+        return sum(not fit.node.is_frozen for fit in self._steps.fits)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the windows.
+
+        Returns
+        -------
+        DataFrame
+            A row per panel and instance, with the columns ``panel``, ``instance``,
+            ``nuisance``, ``train_folds`` and ``eval_folds``. Folds are tuples.
+        """
+        layout = self._layout
+        return pd.DataFrame(
+            [
+                (
+                    panel,
+                    instance.name,
+                    instance.node.name,
+                    layout.train_folds(panel, instance),
+                    layout.eval_folds(panel),
+                )
+                for panel in range(self.n_folds)
+                for instance in layout.instances
+            ],
+            columns=["panel", "instance", "nuisance", "train_folds", "eval_folds"],
+        )
+
+    def list_fits(self) -> pd.DataFrame:
+        """Return every fit of a repetition, nested copies included.
+
+        A nuisance that is needed only to train another exists under nesting only as
+        such copies; its full window in :meth:`to_frame` is never fitted.
+
+        Returns
+        -------
+        DataFrame
+            ``n_fits`` rows, with the columns ``nuisance``, ``train_folds`` and
+            ``inputs``. An entry of ``inputs`` maps (dependency, fold) to the index of
+            the fit that predicts that fold for this one.
+        """
+        fits, predictors, _ = self._steps
+        trained = [i for i, fit in enumerate(fits) if not fit.node.is_frozen]
+        row_of = {fit: row for row, fit in enumerate(trained)}
+        records = []
+        for node, folds, inputs in (fits[i] for i in trained):
+            sources = {
+                (name, fold): row_of[predictors[copy].fit]
+                for name, copies in zip(node.fit_deps, inputs, strict=True)
+                for fold, copy in zip(folds, copies, strict=True)
+                if predictors[copy].fit in row_of
+            }
+            records.append((node.name, folds, sources))
+        return pd.DataFrame(records, columns=["nuisance", "train_folds", "inputs"])
+
+    def __str__(self) -> str:
+        return plan_text(self._layout, self.n_fits)
+
+    def __repr__(self) -> str:
+        return f"<Plan {headline(self._layout, self.n_fits)}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._layout[:2] == other._layout[:2]
+
+    def __hash__(self) -> int:
+        return hash(self._layout[:2])
+
+    def __getstate__(self) -> dict[str, Any]:
+        design = self._layout.design
+        return {
+            "format": FORMAT,
+            "nodes": [node._asdict() for node in design.graph.nodes],
+            "outputs": design.graph.outputs,
+            "fold_allocation": design.fold_allocation,
+            "eval_folds": design.eval_folds,
+            "nested": design.nested,
+            "n_folds": self.n_folds,
+            "min_folds": self.min_folds,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state["format"])
+        graph = Graph(tuple(Node(**node) for node in state["nodes"]), state["outputs"])
+        design = Design(
+            graph, state["fold_allocation"], state["eval_folds"], state["nested"]
+        )
+        self._layout = lay_out(design, state["n_folds"], state["min_folds"])
+
+
+@lru_cache(maxsize=32)
+def make_plan(design: Design, n_folds: int) -> Plan:
+    """Check and build a plan. A simulation study asks for the same one many times."""
+    min_folds = check_enough_folds(design, n_folds)
+    check_size(design, n_folds)
+    plan = Plan(lay_out(design, n_folds, min_folds))
+    plan._steps = expand(plan._layout)  # near the limit on fits, only this can tell
+    return plan

@@ -1,0 +1,160 @@
+"""Average treatment effects, by augmented inverse propensity weighting."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimators.declaration import Coding
+from .._estimators.docstrings import documented
+from .._execution.jobs import Job
+from .._messages import check_choice
+from .._results.inference import pool
+from .._results.linear_score import LinearScore
+from .._spec.method import Method
+from .._spec.settings import Aggregator
+from .effect_estimator import EffectEstimator
+from .formulas import against_control, doubly_robust, indicators, per_arm
+from .propensities import UsesPropensity
+
+
+def ate_score(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    clip: float,
+) -> LinearScore:
+    """The contrasts with the control, then every arm's mean."""
+    means = doubly_robust(y, treatment, outcome, per_arm(propensity, clip))
+    return LinearScore(-1, np.hstack([against_control(means), means]))
+
+
+def att_score(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    clip: float,
+) -> LinearScore:
+    """Among each arm's rows: its contrast, its mean under control, its own mean."""
+    chances = per_arm(propensity, clip)
+    in_arm = indicators(treatment, outcome.shape[1])
+    treated, odds = in_arm[:, 1:], chances[:, 1:] / chances[:, :1]
+    y, baseline = y[:, None], outcome[:, :1]
+    untreated = treated * baseline + in_arm[:, :1] * odds * (y - baseline)
+    terms = np.hstack([treated * y - untreated, untreated, treated * y])
+    return LinearScore(-np.tile(treated, 3), terms)
+
+
+@documented
+class AverageTreatmentEffect(UsesPropensity, EffectEstimator):
+    """The average effect of each arm against the control, estimated by AIPW.
+
+    It needs no confounding beyond ``X``, and every arm to be possible for every row.
+    The estimate is consistent if either the outcome model or the propensity is.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    %(propensity_model)s
+    estimand : {"ate", "att"}, default="ate"
+        The effect on everyone, or of each arm on those who got it.
+    %(treatment)s
+    %(clip)s
+    %(folds)s
+    %(eval_folds)s
+    %(aggregate_repeats)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float or Series
+        The effect; with more than two arms, one for each, named as in "b vs a".
+    %(inference_attributes)s
+    arm_means_, arm_stderrs_ : Series
+        The mean outcome under each arm, and its standard error. For "att" it is the
+        mean among the treated; with more than two arms the index then also says
+        ``among`` whom.
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> from sklearn_crossfit import AverageTreatmentEffect
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(20000, 3))
+    >>> treated = rng.random(20000) < 1 / (1 + np.exp(-X[:, 0]))
+    >>> y = 2 * treated + X[:, 0] + rng.normal(size=20000)
+    >>> model = AverageTreatmentEffect(Ridge(), LogisticRegression(), random_state=0)
+    >>> round(model.fit(X, y, treatment=treated).estimate_, 1)
+    2.0
+    """
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        *,
+        estimand: str = "ate",
+        treatment_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.estimand = estimand
+        self.treatment_column = treatment_column
+        self.control = control
+        self.clip = clip
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.eval_folds = eval_folds
+        self.fold_allocation = fold_allocation
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.keep_models = keep_models
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        check_choice("estimand", self.estimand, ["ate", "att"])
+        score = ate_score if self.estimand == "ate" else att_score
+        return partial(score, clip=self.clip), {
+            "outcome": self._outcome(by="treatment"),
+            **self._propensity(),
+        }
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        arms = coding["treatment"]["arms"]
+        index = pd.Index(arms, name="arm")
+        if self.estimand == "att" and len(arms) > 2:
+            pairs = [(b, arms[0]) for b in arms[1:]] + [(b, b) for b in arms[1:]]
+            index = pd.MultiIndex.from_tuples(pairs, names=["among", "arm"])
+        means: Any = [np.nan, np.nan]
+        if job.finished:
+            solutions = [summary.value for summary in job.finished]
+            pooled = pool(solutions, method.settings.aggregate_repeats)
+            means = [values[len(arms) - 1 :] for values in pooled]
+        self.arm_means_, self.arm_stderrs_ = (pd.Series(v, index) for v in means)

@@ -1,0 +1,1 @@
+"""Learners of conditional effects, and the score that compares them."""

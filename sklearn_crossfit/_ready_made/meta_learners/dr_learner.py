@@ -1,0 +1,121 @@
+"""The DR-learner."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._estimators.declaration import Coding
+from ..._estimators.docstrings import documented
+from ..._spec.nuisance import Nuisance
+from ..._spec.settings import Aggregator
+from ..base import count_arms
+from ..formulas import against_control, doubly_robust, per_arm
+from ..propensities import UsesPropensity
+from .base import PredictsOutcomes, the_effect
+
+
+def pseudo_effects(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    clip: float,
+) -> np.ndarray:
+    return against_control(
+        doubly_robust(y, treatment, outcome, per_arm(propensity, clip))
+    )
+
+
+@documented
+class DRLearner(UsesPropensity, PredictsOutcomes):
+    """Conditional effects by regressing doubly robust pseudo-outcomes (Kennedy 2023).
+
+    The pseudo-outcome's mean given ``X`` is the effect if either the outcome model or
+    the propensity is right. It is noisy where propensities are extreme, so regularise
+    the effect model.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    %(propensity_model)s
+    %(effect_model)s
+    %(treatment)s
+    %(clip)s
+    %(folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(execution)s
+
+    Attributes
+    ----------
+    %(effect_names_)s
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> from sklearn_crossfit import DRLearner
+    >>> rng = np.random.default_rng(0)
+    >>> X, d = rng.normal(size=(4000, 2)), rng.integers(2, size=4000)
+    >>> y = d * (1 + X[:, 0]) + rng.normal(size=4000)
+    >>> learner = DRLearner(Ridge(), LogisticRegression(), Ridge(), random_state=0)
+    >>> learner.fit(X, y, treatment=d).predict([[0, 0], [1, 0]]).round()
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        effect_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.effect_model = effect_model
+        self.treatment_column = treatment_column
+        self.control = control
+        self.clip = clip
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.fold_allocation = fold_allocation
+        self.nested = nested
+        self.aggregate_panels = aggregate_panels
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _target(self, coding: Coding | None) -> Any:
+        return the_effect
+
+    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
+        response = partial(pseudo_effects, clip=self.clip)
+        return {
+            "outcome": self._outcome(by="treatment"),
+            **self._propensity(),
+            "effect": self._effect((count_arms(coding) or 2) - 1, response=response),
+        }

@@ -1,0 +1,174 @@
+"""The R-learner."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._estimators.declaration import Coding
+from ..._estimators.docstrings import documented
+from ..._spec.nuisance import Nuisance
+from ..._spec.settings import Aggregator
+from ..base import count_arms
+from ..formulas import as_columns, indicators, per_arm
+from ..propensities import UsesPropensity
+from .base import MetaLearner, the_effect
+
+
+def _within_pairs(propensity: np.ndarray, clip: float) -> np.ndarray:
+    """Each arm's probability among the rows that got it or the control."""
+    chances = per_arm(propensity, clip)
+    return chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
+
+
+def _treatment_residuals(
+    treatment: np.ndarray, propensity: np.ndarray, n_arms: int | None, clip: float
+) -> np.ndarray:
+    if n_arms is None:
+        return as_columns(treatment - propensity)
+    return indicators(treatment, n_arms)[:, 1:] - _within_pairs(propensity, clip)
+
+
+def residual_ratio(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    n_arms: int | None,
+    clip: float,
+) -> np.ndarray:
+    if outcome.ndim > 1:  # by arm, to be mixed into the mean within each pair
+        share = _within_pairs(propensity, clip)
+        outcome = share * outcome[:, 1:] + (1 - share) * outcome[:, :1]
+    residuals = _treatment_residuals(treatment, propensity, n_arms, clip)
+    ratio = np.zeros(residuals.shape)  # where a residual is zero, so is the weight
+    unexplained = y[:, None] - as_columns(outcome)
+    return np.divide(unexplained, residuals, out=ratio, where=residuals != 0)
+
+
+def squared_residual(
+    treatment: np.ndarray, propensity: np.ndarray, n_arms: int | None, clip: float
+) -> np.ndarray:
+    return _treatment_residuals(treatment, propensity, n_arms, clip) ** 2
+
+
+def rows_of_each_pair(treatment: np.ndarray, n_arms: int) -> np.ndarray:
+    in_arm = indicators(treatment, n_arms)
+    return in_arm[:, 1:] + in_arm[:, :1]
+
+
+@documented
+class RLearner(UsesPropensity, MetaLearner):
+    """Conditional effects by regressing residual on residual (Nie and Wager 2021).
+
+    The effect model must take ``sample_weight``. A numeric treatment with more than two
+    values is a dose, whose effect per unit is predicted and whose ``treatment_model``
+    is a regressor; pass a classifier to compare them as arms. With more than two arms,
+    each is compared with the control on the rows of those two.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    %(propensity_model)s
+    %(effect_model)s
+    %(treatment)s
+    %(clip)s
+    %(folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(execution)s
+
+    Attributes
+    ----------
+    %(effect_names_)s
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> from sklearn_crossfit import RLearner
+    >>> rng = np.random.default_rng(0)
+    >>> X, d = rng.normal(size=(4000, 2)), rng.integers(2, size=4000)
+    >>> y = d * (1 + X[:, 0]) + rng.normal(size=4000)
+    >>> learner = RLearner(Ridge(), LogisticRegression(), Ridge(), random_state=0)
+    >>> learner.fit(X, y, treatment=d).predict([[0, 0], [1, 0]]).round()
+    array([1., 2.])
+    """
+
+    _takes_doses = True
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        effect_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.effect_model = effect_model
+        self.treatment_column = treatment_column
+        self.control = control
+        self.clip = clip
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.fold_allocation = fold_allocation
+        self.nested = nested
+        self.aggregate_panels = aggregate_panels
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _target(self, coding: Coding | None) -> Any:
+        return the_effect
+
+    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
+        n_arms = count_arms(coding)
+        options: dict[str, Any] = {
+            "response": partial(residual_ratio, n_arms=n_arms, clip=self.clip),
+            "weight": partial(squared_residual, n_arms=n_arms, clip=self.clip),
+        }
+        if n_arms is None or n_arms == 2:
+            return {
+                "outcome": self._outcome(),
+                **self._conditional_mean("treatment", coding),
+                "effect": self._effect(1, **options),
+            }
+        rows = partial(rows_of_each_pair, n_arms=n_arms)
+        return {
+            "outcome": self._outcome(by="treatment"),
+            **self._propensity(),
+            "effect": self._effect(n_arms - 1, rows=rows, **options),
+        }
+
+    def _learn_coding(self, data: Dataset) -> Coding:
+        if np.ndim(data.variables.get("treatment", 0)) > 1:
+            raise ValueError(
+                "RLearner takes one treatment. Combine the columns into one of arms, "
+                "or use PartiallyLinear."
+            )
+        return super()._learn_coding(data)

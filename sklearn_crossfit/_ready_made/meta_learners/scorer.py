@@ -1,0 +1,279 @@
+"""Comparing effect models without knowing the effect."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from ..._data import containers
+from ..._data.dataset import Dataset, training_data
+from ..._data.variables import level_codes
+from ..._estimators.base import DEFAULT_REQUESTS, missing_variable
+from ..._estimators.declaration import Coding
+from ..._messages import check_choice, counted, quote
+from ..._schedule.folds import DEFAULT_FOLDS
+from .. import coding as codes
+from ..base import ReadyMade, count_arms
+from ..formulas import (
+    against_control,
+    as_columns,
+    dose_residuals,
+    doubly_robust,
+    per_arm,
+)
+
+_CLIP = 0.01
+_SEED = 0
+
+
+def r_loss(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    effect: np.ndarray,
+    n_arms: int | None,
+) -> np.ndarray:
+    explained = dose_residuals(treatment, propensity, n_arms) * as_columns(effect)
+    return np.asarray((y - outcome - explained.sum(axis=1)) ** 2)
+
+
+def dr_loss(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    effect: np.ndarray,
+) -> np.ndarray:
+    means = doubly_robust(y, treatment, outcome, per_arm(propensity, _CLIP))
+    return np.asarray(((against_control(means) - as_columns(effect)) ** 2).mean(axis=1))
+
+
+class _Yardstick(ReadyMade):
+    """Cross-fits the scorer's nuisances, and gives each row's loss out of fold."""
+
+    _mode = "predict"
+    treatment_column = None
+
+    def __init__(
+        self, scorer: "EffectScorer", arms: list[Any] | None, n_folds: int
+    ) -> None:
+        self.scorer, self.arms, self.n_folds = scorer, arms, n_folds
+        self.outcome_model = scorer.outcome_model
+        self.treatment_model = scorer.treatment_model
+        self.random_state = _SEED
+
+    def _own_keywords(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        return given
+
+    def _learn_exposure(self, variable: str, data: Dataset) -> dict[str, Any]:
+        model, known = self.treatment_model, None
+        if codes.is_known(model):
+            known = codes.read_known("treatment_model", model, self.arms)
+        names = codes.contrast_names(self.arms) if self.arms else [variable]
+        return {"arms": self.arms, "known": known, "binary": None, "names": names}
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        if self.scorer.loss == "dr":
+            return dr_loss, {
+                "outcome": self._outcome(by="treatment"),
+                **self._propensity(),
+            }
+        return partial(r_loss, n_arms=count_arms(coding)), {
+            "outcome": self._outcome(),
+            **self._conditional_mean("treatment", coding),
+        }
+
+    def losses(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
+        return np.asarray(self._fit(X, given, keep_rows=True).finished[0].value)
+
+
+class EffectScorer:
+    """A ``scoring=`` object for conditional effects. Higher is better.
+
+    It cross-fits its own nuisances on the validation rows with a fixed seed, so every
+    candidate meets the same yardstick, and returns minus the mean loss. Most of that
+    loss is noise in the outcome: only differences between candidates mean anything.
+
+    It takes the treatment from the candidate's ``treatment_column``, or as metadata
+    with routing on. Behind a ``Pipeline`` its models see ``X`` before the
+    preprocessing, which may differ between candidates.
+
+    Parameters
+    ----------
+    outcome_model : estimator, default=None
+        Predicts the outcome; None is a default.
+    treatment_model : estimator, float, str or dict, default=None
+        Predicts the treatment; None is a default. Or its known probability.
+    loss : {"r", "dr"}, default="r"
+        The R-loss, ``(y - m(X) - (treatment - e(X)) * effect)**2``, or the squared
+        distance to the doubly robust pseudo-outcome, which needs discrete arms.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.dummy import DummyRegressor
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import EffectScorer, TLearner
+    >>> rng = np.random.default_rng(0)
+    >>> X, d = rng.normal(size=(1000, 2)), rng.integers(2, size=1000)
+    >>> y = d * 2 * X[:, 0] + rng.normal(size=1000)
+    >>> good, bad = (
+    ...     TLearner(model).fit(X[:500], y[:500], treatment=d[:500])
+    ...     for model in (Ridge(), DummyRegressor())
+    ... )
+    >>> scorer = EffectScorer(Ridge(), 0.5)
+    >>> new = {"X": X[500:], "y": y[500:], "treatment": d[500:]}
+    >>> scorer(good, **new) > scorer(bad, **new)
+    True
+    """
+
+    def __init__(
+        self, outcome_model: Any = None, treatment_model: Any = None, loss: str = "r"
+    ) -> None:
+        # A search would turn an error at scoring time into NaN scores.
+        check_choice("loss", loss, ["r", "dr"])
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.loss = loss
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"EffectScorer({arguments})"
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Request ``treatment``, ``groups`` and ``sample_weight``.
+
+        Returns
+        -------
+        MetadataRequest
+        """
+        request = MetadataRequest(owner=type(self).__name__)
+        for name in DEFAULT_REQUESTS:
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Score a fitted learner, or a Pipeline or search that ends in one.
+
+        Parameters
+        ----------
+        estimator : estimator
+            Its ``predict`` gives the effects.
+        X, y, treatment, groups, sample_weight
+            The validation rows, as in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        given = {
+            "y": y,
+            "treatment": treatment,
+            "groups": groups,
+            "sample_weight": sample_weight,
+        }
+        learner, prepared = _final_learner(estimator, X)
+        data, arms = _validation_data(learner, X, prepared, given)
+        if self.loss == "dr" and arms is None:
+            raise ValueError("loss='dr' needs discrete arms. For a dose, use loss='r'.")
+        variables = {**data.variables, "effect": learner.predict(prepared)}
+        n_effects = len(arms) - 1 if arms else 1
+        if np.size(variables["effect"]) != data.n_rows * n_effects:
+            raise ValueError(
+                f"EffectScorer needs {counted(n_effects, 'effect')} per row; predict "
+                f"gave shape {np.shape(variables['effect'])}."
+            )
+        losses = _Yardstick(self, arms, _fold_count(data, arms)).losses(
+            data.X, variables
+        )
+        return -float(np.average(losses, weights=variables.get("sample_weight")))
+
+
+def _final_learner(estimator: Any, X: Any) -> tuple[Any, Any]:
+    while True:
+        if hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        else:
+            return estimator, X
+
+
+def _validation_data(
+    learner: Any, X: Any, prepared: Any, given: dict[str, Any]
+) -> tuple[Dataset, list[Any] | None]:
+    """Return the rows, with the treatment out of X and not yet coded; and its arms."""
+    state = learner._fitted_state() if hasattr(learner, "_fitted_state") else None
+    if state and state["schema"]["variables"].keys() & given.keys():
+        inner = learner._raw_data(prepared, given, given.keys())
+        given = dict(inner.variables)
+        X = _without_treatment(X, given.get("treatment"), inner.X)
+    data = training_data(X, given, {})
+    for name in ("y", "treatment"):
+        if name not in data.variables:
+            raise ValueError(missing_variable("score", name, "treatment_column=..."))
+    treatment = data.variables["treatment"]
+    if not isinstance(learner, ReadyMade):
+        has_arms = codes.has_arms(treatment, np.ndim(learner.predict(prepared)) > 1)
+        return data, codes.order_arms(
+            "treatment", treatment, None
+        ) if has_arms else None
+    coding = learner._state["coding"]
+    if coding["y"] is not None:
+        data = data.with_variables(y=level_codes("y", data.variables["y"], coding["y"]))
+    return data, coding["treatment"]["arms"]
+
+
+def _without_treatment(X: Any, treatment: np.ndarray | None, fallback: Any) -> Any:
+    """Drop the treatment from the raw X, where it may have another name or scale."""
+    X = containers.as_table(X)
+    width = containers.n_columns(X)
+    if treatment is None or width is None or containers.is_sparse(X):
+        return fallback
+    pattern = pd.factorize(treatment, sort=True)[0]
+    first_seen = pd.factorize(pattern)[0]
+
+    def is_treatment(position: int) -> bool:
+        column = containers.to_numpy(containers.get_column(X, position))
+        if not np.array_equal(pd.factorize(column)[0], first_seen):
+            return False
+        # Any two columns without ties split the rows alike, so a dose must also rank so.
+        ranks = pd.factorize(column, sort=True)[0]
+        return 2 * pattern.max() < len(pattern) or np.array_equal(ranks, pattern)
+
+    kept = [position for position in range(width) if not is_treatment(position)]
+    return containers.take_columns(X, kept) if len(kept) < width else fallback
+
+
+def _fold_count(data: Dataset, arms: list[Any] | None) -> int:
+    groups = data.variables.get("groups")
+    units = np.arange(data.n_rows) if groups is None else pd.factorize(groups)[0]
+    counts = data.variables.get("sample_weight", np.ones(data.n_rows)) > 0
+    if arms is None:
+        return max(2, min(DEFAULT_FOLDS, len(np.unique(units))))
+    coded = level_codes("treatment", data.variables["treatment"], arms)
+    sizes = [len(np.unique(units[counts & (coded == arm)])) for arm in range(len(arms))]
+    if min(sizes) < 2:
+        unit = "row" if groups is None else "group"
+        raise ValueError(
+            "Scoring needs each arm at least twice, but arm "
+            f"{quote(arms[np.argmin(sizes)])} "
+            f"has {counted(min(sizes), unit)} among the validation rows. Use fewer "
+            "splits, and shuffle or stratify them."
+        )
+    return min(DEFAULT_FOLDS, *sizes)

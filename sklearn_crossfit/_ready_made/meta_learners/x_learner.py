@@ -1,0 +1,134 @@
+"""The X-learner."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._estimators.declaration import Coding
+from ..._estimators.docstrings import documented
+from ..._spec.nuisance import Nuisance
+from ..._spec.settings import Aggregator
+from ..base import count_arms
+from ..formulas import indicators, per_arm, squeezed
+from ..propensities import UsesPropensity
+from .base import PredictsOutcomes
+
+
+def imputed_effects(y: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    """Each arm's effect as its own rows show it, then as the control rows do."""
+    on_treated = np.broadcast_to((y - outcome[:, 0])[:, None], outcome[:, 1:].shape)
+    return np.hstack([on_treated, outcome[:, 1:] - y[:, None]])
+
+
+def rows_of_each_side(treatment: np.ndarray, n_arms: int) -> np.ndarray:
+    return indicators(treatment, n_arms)[:, [*range(1, n_arms), *[0] * (n_arms - 1)]]
+
+
+def blend(effect: np.ndarray, propensity: np.ndarray, clip: float) -> np.ndarray:
+    """Lean on the side whose imputation comes from the larger arm."""
+    on_treated, on_controls = np.hsplit(effect, 2)
+    chances = per_arm(propensity, clip)
+    share = chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
+    return squeezed(share * on_controls + (1 - share) * on_treated)
+
+
+@documented
+class XLearner(UsesPropensity, PredictsOutcomes):
+    """Conditional effects from imputed individual effects (Künzel et al. 2019).
+
+    Each arm's rows are compared with the other arm's outcome model, an effect model is
+    fitted on each side, and the propensity blends the two. It suits arms of very
+    different sizes. With two arms nothing is divided by a propensity, so nothing is
+    clipped.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    %(propensity_model)s
+    %(effect_model)s
+    %(treatment)s
+    %(clip)s
+    %(folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(execution)s
+
+    Attributes
+    ----------
+    %(effect_names_)s
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> from sklearn_crossfit import XLearner
+    >>> rng = np.random.default_rng(0)
+    >>> X, d = rng.normal(size=(4000, 2)), rng.integers(2, size=4000)
+    >>> y = d * (1 + X[:, 0]) + rng.normal(size=4000)
+    >>> learner = XLearner(Ridge(), LogisticRegression(), Ridge(), random_state=0)
+    >>> learner.fit(X, y, treatment=d).predict([[0, 0], [1, 0]]).round()
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        effect_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.effect_model = effect_model
+        self.treatment_column = treatment_column
+        self.control = control
+        self.clip = clip
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.fold_allocation = fold_allocation
+        self.nested = nested
+        self.aggregate_panels = aggregate_panels
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _target(self, coding: Coding | None) -> Any:
+        return partial(blend, clip=coding["clip"] if coding else 0.0)
+
+    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
+        n_arms = count_arms(coding) or 2
+        rows = partial(rows_of_each_side, n_arms=n_arms)
+        return {
+            "outcome": self._outcome(by="treatment"),
+            **self._propensity(),
+            "effect": self._effect(
+                2 * (n_arms - 1), response=imputed_effects, rows=rows
+            ),
+        }
+
+    def _divides(self, coding: Coding) -> bool:
+        return count_arms(coding) != 2

@@ -1,0 +1,138 @@
+"""The partially linear model."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._estimators.declaration import Coding
+from .._estimators.docstrings import documented
+from .._execution.jobs import Job
+from .._results.linear_score import LinearScore
+from .._results.repetition import Evidence
+from .._spec.method import Method
+from .._spec.settings import Aggregator
+from . import diagnostics
+from .base import count_arms, whose
+from .effect_estimator import EffectEstimator
+from .formulas import dose_residuals, outer
+
+
+def partialling_out(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    treatment_mean: np.ndarray,
+    n_arms: int | None,
+) -> LinearScore:
+    residuals = dose_residuals(treatment, treatment_mean, n_arms)
+    return LinearScore(-outer(residuals, residuals), residuals * (y - outcome)[:, None])
+
+
+@documented
+class PartiallyLinear(EffectEstimator):
+    """The coefficient of a treatment in ``y = theta * treatment + g(X) + noise``.
+
+    It regresses the outcome's residuals on the treatment's (Robinson 1988). If the
+    effect varies, this is an average that favours rows whose treatment X predicts
+    least.
+
+    A numeric treatment is a dose, and ``theta`` the effect of one unit. With two
+    values, with text, or with a classifier as ``treatment_model``, it consists of
+    arms, each compared with the control. Several columns are several treatments.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    treatment_model : estimator, float, str or dict, default=None
+        Predicts the treatment; None is a default. For arms it may be the known
+        probability: a number or a column's name, or a dict from each arm to either.
+    treatment_column : str, int or list, default=None
+        The columns of ``X`` that hold the treatment, unless it is passed to ``fit``.
+    control : scalar, default=None
+        The reference arm. None is the lowest number, or False; text arms need one.
+    %(folds)s
+    %(eval_folds)s
+    %(aggregate_repeats)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float or Series
+        The coefficient, or one for each treatment or arm.
+    %(inference_attributes)s
+    %(arms_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import PartiallyLinear
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 3))
+    >>> d = X[:, 0] + rng.normal(size=2000)
+    >>> y = 2 * d + X[:, 0] + rng.normal(size=2000)
+    >>> model = PartiallyLinear(Ridge(), Ridge(), random_state=0).fit(X, y, treatment=d)
+    >>> round(model.estimate_, 1), round(model.stderr_, 2)
+    (2.0, 0.02)
+    """
+
+    _exposures: Mapping[str, str | None] = {"treatment": "treatment_mean"}
+    _takes_doses = True
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        control: Any = None,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.treatment_column = treatment_column
+        self.control = control
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.eval_folds = eval_folds
+        self.fold_allocation = fold_allocation
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.keep_models = keep_models
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        return partial(partialling_out, n_arms=count_arms(coding)), {
+            "outcome": self._outcome(),
+            **self._conditional_mean("treatment", coding),
+        }
+
+    def _inspector(self, coding: Coding) -> Callable[[Evidence], Any]:
+        return lambda evidence: diagnostics.predictability(
+            evidence, "treatment", "treatment_mean", count_arms(coding)
+        )
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        if job.finished:
+            found = job.finished[0].findings
+            diagnostics.warn_if_predictable("treatment", whose(job), found)

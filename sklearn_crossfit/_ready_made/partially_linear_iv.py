@@ -1,0 +1,173 @@
+"""The partially linear model with an instrument."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._estimators.declaration import Coding
+from .._estimators.docstrings import documented
+from .._execution.jobs import Job
+from .._results.linear_score import LinearScore
+from .._results.repetition import Evidence
+from .._spec.method import Method
+from .._spec.settings import Aggregator
+from . import diagnostics
+from .base import count_arms, whose
+from .effect_estimator import EffectEstimator
+from .formulas import dose_residuals, outer
+
+
+def instrumented_partialling_out(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    instrument: np.ndarray,
+    outcome: np.ndarray,
+    treatment_mean: np.ndarray,
+    instrument_mean: np.ndarray,
+    n_arms: dict[str, int | None],
+) -> LinearScore:
+    treatments = dose_residuals(treatment, treatment_mean, n_arms["treatment"])
+    instruments = dose_residuals(instrument, instrument_mean, n_arms["instrument"])
+    return LinearScore(
+        -outer(instruments, treatments), instruments * (y - outcome)[:, None]
+    )
+
+
+@documented
+class PartiallyLinearIV(EffectEstimator):
+    """The coefficient of a confounded treatment, identified by an instrument.
+
+    The model is ``y = theta * treatment + g(X) + noise``, where the noise may be
+    related to the treatment but, given ``X``, not to the instrument. Treatments and
+    instruments are read as in :class:`PartiallyLinear`, and there must be equally
+    many. A first-stage F below 10 warns.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    treatment_model : estimator, default=None
+        Predicts the treatment from ``X`` alone; None is a default.
+    instrument_model : estimator, float, str or dict, default=None
+        Predicts the instrument; None is a default. For a binary instrument it may be
+        the known probability of its higher value: a number or a column's name.
+    %(treatment)s
+    %(instrument_column)s
+    %(folds)s
+    %(eval_folds)s
+    %(aggregate_repeats)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float or Series
+        The coefficient, or one for each treatment.
+    %(inference_attributes)s
+    %(arms_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import PartiallyLinearIV
+    >>> rng = np.random.default_rng(0)
+    >>> X, (z, hidden) = rng.normal(size=(5000, 3)), rng.normal(size=(2, 5000))
+    >>> d = z + hidden + X[:, 0]
+    >>> y = 2 * d + hidden + X[:, 0]
+    >>> model = PartiallyLinearIV(Ridge(), Ridge(), Ridge(), random_state=0)
+    >>> round(model.fit(X, y, treatment=d, instrument=z).estimate_, 1)
+    2.0
+    """
+
+    _exposures: Mapping[str, str | None] = {
+        "treatment": "treatment_mean",
+        "instrument": "instrument_mean",
+    }
+    _takes_doses = True
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        instrument_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        instrument_column: Any = None,
+        control: Any = None,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.instrument_model = instrument_model
+        self.treatment_column = treatment_column
+        self.instrument_column = instrument_column
+        self.control = control
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.cv = cv
+        self.eval_folds = eval_folds
+        self.fold_allocation = fold_allocation
+        self.aggregate_repeats = aggregate_repeats
+        self.max_fail = max_fail
+        self.keep_models = keep_models
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+        score = partial(
+            instrumented_partialling_out,
+            n_arms={name: count_arms(coding, name) for name in self._exposures},
+        )
+        return score, {
+            "outcome": self._outcome(),
+            **self._conditional_mean("treatment", coding),
+            **self._conditional_mean("instrument", coding),
+        }
+
+    def _learn_coding(self, data: Dataset) -> Coding:
+        coding = super()._learn_coding(data)
+        n_treatments, n_instruments = (len(coding[v]["names"]) for v in self._exposures)
+        if n_treatments != n_instruments:
+            raise ValueError(
+                f"PartiallyLinearIV needs one instrument for each treatment; got "
+                f"{n_instruments} for {n_treatments}, counting each arm but the first. "
+                "Combine surplus instruments into one, or add the missing ones."
+            )
+        return coding
+
+    def _inspector(self, coding: Coding) -> Callable[[Evidence], Any]:
+        def inspect(evidence: Evidence) -> dict[str, Any]:
+            found: dict[str, Any] = {}
+            residuals = []
+            for name, nuisance in self._exposures.items():
+                source = (evidence, name, str(nuisance), count_arms(coding, name))
+                found[name] = diagnostics.predictability(*source)
+                residuals.append(diagnostics.residuals_of(*source))
+            return found | {"f": diagnostics.first_stage_f(evidence.data, *residuals)}
+
+        return inspect
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        findings = [summary.findings for summary in job.finished]
+        if findings:
+            for name in self._exposures:
+                diagnostics.warn_if_predictable(name, whose(job), findings[0][name])
+            diagnostics.warn_if_weak(whose(job), [found["f"] for found in findings])

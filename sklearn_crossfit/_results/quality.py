@@ -1,0 +1,65 @@
+"""How well a nuisance predicts the variable that it is trained on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Rows
+from .._data.variables import level_codes
+from .._execution.readout import Readout
+from .._spec.signatures import Call
+
+
+class Quality(NamedTuple):
+    score: float  # R², which for probabilities is the Brier skill
+    rmse: float
+
+
+def names_to_score(readout: Readout) -> list[str]:
+    mask = readout["rows"]
+    names = [readout["response"], readout["by"], readout["vary"]]
+    return [*filter(None, names), *(mask["required"].values() if mask else ())]
+
+
+def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
+    """Score predictions for `rows`, each at its own level of `by` or `vary`."""
+    response, classes = str(readout["response"]), readout["classes"]
+    observed = rows[response]
+    split_by = readout["by"] or readout["vary"]
+    if split_by is not None:
+        codes = level_codes(split_by, rows[split_by], readout["levels"])
+        predicted = predicted[np.arange(len(rows)), codes]
+    if classes is not None:
+        codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
+        observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
+    weights = rows["sample_weight"] if rows.has_variable("sample_weight") else None
+    if readout["rows"] is not None:
+        mask = np.asarray(Call(**readout["rows"])(rows), dtype=float).reshape(-1)
+        weights = mask if weights is None else mask * weights
+    pooled = classes is not None and len(classes) > 2
+    return r_squared(observed, predicted, weights, pooled)
+
+
+def r_squared(
+    observed: np.ndarray,
+    predicted: np.ndarray,
+    weights: np.ndarray | None,
+    pooled: bool = False,
+) -> Quality:
+    """Like `r2_score`, whose checks cost more than fitting a small linear model."""
+    observed = observed.reshape(len(observed), -1).astype(float, copy=False)
+    if predicted.size != observed.size:
+        return Quality(np.nan, np.nan)
+    if weights is None:
+        weights = np.ones(len(observed))
+    total = weights.sum()
+    if not total:
+        return Quality(np.nan, np.nan)
+    error = weights @ np.square(observed - predicted.reshape(observed.shape)) / total
+    spread = weights @ np.square(observed - weights @ observed / total) / total
+    if pooled:
+        error, spread = error.sum(keepdims=True), spread.sum(keepdims=True)
+    scores = [
+        1 - e / s if s else float(e == 0) for e, s in zip(error, spread, strict=True)
+    ]
+    return Quality(float(sum(scores) / len(scores)), float(error.mean() ** 0.5))
