@@ -252,7 +252,7 @@ def _without_treatment(X: Any, treatment: np.ndarray | None, fallback: Any) -> A
         column = containers.to_numpy(containers.get_column(X, position))
         if not np.array_equal(pd.factorize(column)[0], first_seen):
             return False
-        # Any two columns without ties split the rows alike, so a dose must also rank so.
+        # All columns without ties split the rows alike, so a dose must also rank so.
         ranks = pd.factorize(column, sort=True)[0]
         return 2 * pattern.max() < len(pattern) or np.array_equal(ranks, pattern)
 
