@@ -5,7 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from ._display.plan_html import plan_html
+from ._display.plan_plot import plot_plan
 from ._display.text import headline, plan_text
+from ._messages import is_integer
 from ._schedule.allocation import Design, Layout, check_enough_folds, lay_out
 from ._schedule.expansion import Steps, expand
 from ._schedule.graph import Graph, Node
@@ -17,7 +20,7 @@ class Plan:
     """Which folds train what, in one repetition.
 
     An estimator's ``plan()`` returns one, and ``plan_`` is the one that ran. ``str``
-    gives a grid of folds; a notebook shows it as a table.
+    gives a grid of folds; a notebook shows what :meth:`plot` draws.
 
     Attributes
     ----------
@@ -119,6 +122,31 @@ class Plan:
             }
             records.append((node.name, folds, sources))
         return pd.DataFrame(records, columns=["nuisance", "train_folds", "inputs"])
+
+    def plot(self, panel: int = 0, ax: Any = None) -> Any:
+        """Draw the dependency graph beside the folds of one panel.
+
+        This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        panel : int, default=0
+            The panel. Each is the one before it, moved one fold to the right.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure of a fitting size.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        if not is_integer(panel) or not 0 <= panel < self.n_folds:
+            raise ValueError(
+                f"panel must be an integer from 0 to {self.n_folds - 1}; got {panel!r}."
+            )
+        return plot_plan(self._layout, self.n_fits, int(panel), ax)
+
+    def _repr_html_(self) -> str:
+        return plan_html(self._layout, self.n_fits)
 
     def __str__(self) -> str:
         return plan_text(self._layout, self.n_fits)

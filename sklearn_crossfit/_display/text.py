@@ -9,6 +9,7 @@ TRAIN, EVALUATE, IDLE = "T", "E", "."
 
 # With more folds only panel 0 is drawn; the others are its rotations.
 MAX_FOLDS_DRAWN = 20
+ROTATION = "Panel p is panel 0 moved p folds to the right, wrapping around."
 _WIDTH = 88
 
 
@@ -40,15 +41,28 @@ def exception(layout: Layout, instance: Instance) -> str | None:
     return "; ".join(reasons) or None
 
 
+def marked_names(layout: Layout) -> list[str]:
+    return [i.name + " *" * bool(exception(layout, i)) for i in layout.instances]
+
+
+def exception_notes(layout: Layout) -> list[str]:
+    reasons = ((i.name, exception(layout, i)) for i in layout.instances)
+    return [f"* {name}: {reason}" for name, reason in reasons if reason]
+
+
+def is_nested(layout: Layout, instance: Instance, dependency: str) -> bool:
+    node = layout.instances[instance.deps[dependency]].node
+    once = node.is_transformer or node.is_frozen
+    return layout.design.nests and dependency in instance.node.fit_deps and not once
+
+
 def remark(layout: Layout, instance: Instance) -> str | None:
     """Say what an instance depends on, and whether that is nested."""
     if not instance.deps:
         return None
-    nodes = layout.design.graph.by_name()
 
     def describe(name: str) -> str:
-        once = nodes[name].is_transformer or nodes[name].is_frozen
-        nested = layout.design.nests and name in instance.node.fit_deps and not once
+        nested = is_nested(layout, instance, name)
         return layout.instances[instance.deps[name]].name + " (nested)" * nested
 
     return "uses " + ", ".join(describe(name) for name in instance.deps)
@@ -80,12 +94,7 @@ def _panel_lines(layout: Layout, panel: int) -> list[str]:
 
 def plan_text(layout: Layout, n_fits: int) -> str:
     instances = layout.instances
-    exceptions = [exception(layout, instance) for instance in instances]
-    names = [
-        instance.name + " *" * bool(reason)
-        for instance, reason in zip(instances, exceptions, strict=True)
-    ]
-    margin = ["", "fold", *names, "target"]
+    margin = ["", "fold", *marked_names(layout), "target"]
     indent = max(map(len, margin))
     n_drawn = layout.n_folds if layout.n_folds <= MAX_FOLDS_DRAWN else 1
     panels = [_panel_lines(layout, panel) for panel in range(n_drawn)]
@@ -101,12 +110,8 @@ def plan_text(layout: Layout, n_fits: int) -> str:
         notes.append(
             "nested: the input for a fold comes from a copy trained without it"
         )
-    notes += [
-        f"* {instance.name}: {reason}"
-        for instance, reason in zip(instances, exceptions, strict=True)
-        if reason
-    ]
+    notes += exception_notes(layout)
     if n_drawn == 1:
-        notes.append("Panel p is panel 0 moved p folds to the right, wrapping around.")
+        notes.append(ROTATION)
     lines += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join(lines)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._display.forest_plot import Line, plot_forest
 from .._results.inference import summary_table
 from .._spec.settings import check_run_options
 from .base import BaseCrossFit
@@ -57,12 +58,7 @@ class MultiResult(Mapping[Any, Any]):
         """
         tables, names = [], []
         for name, estimator in self.items():
-            if _has_numbers(estimator):
-                table = estimator._summary(level)
-            else:
-                missing = np.full(1, np.nan)
-                index = pd.Index([None], name="parameter")
-                table = summary_table(index, missing, missing, level)
+            table = _table(estimator, level)
             tables.append(
                 table.reset_index().assign(
                     n_repeats_done=estimator.n_repeats_done_,
@@ -72,6 +68,51 @@ class MultiResult(Mapping[Any, Any]):
             names += [name] * len(table)
         index = pd.Index(names, name="method", tupleize_cols=False)
         return pd.concat(tables).set_axis(index, axis=0)
+
+    def plot(self, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the rows of :meth:`summary`, with each repetition's estimate behind.
+
+        A method that failed or has no estimate keeps its row, which says so. This
+        needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure of a fitting size.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        lines = [line for item in self.items() for line in _lines(*item, level)]
+        return plot_forest(lines, level, ax)
+
+
+def _table(estimator: Any, level: float) -> pd.DataFrame:
+    if _has_numbers(estimator):
+        return estimator._summary(level)
+    missing = np.full(1, np.nan)
+    return summary_table(pd.Index([None], name="parameter"), missing, missing, level)
+
+
+def _lines(name: Any, estimator: Any, level: float) -> Iterator[Line]:
+    table = _table(estimator, level)[["estimate", "ci_low", "ci_high"]]
+    n_done, n_failed = estimator.n_repeats_done_, len(estimator.failures_)
+    note = "" if _has_numbers(estimator) else "no numeric estimate"
+    if n_failed:
+        note = f"{n_failed} of {n_done + n_failed} repetitions failed"
+    repeats = np.asarray(getattr(estimator, "repeat_estimates_", []))
+    # A custom aggregator may give an estimate that looks nothing like a repetition.
+    if repeats.dtype.kind not in "fiu" or repeats.size != n_done * len(table):
+        repeats = np.empty(0)
+    method = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    columns = repeats.reshape(-1, len(table)).T
+    for row, own in zip(table.itertuples(name=None), columns, strict=True):
+        parameter, estimate, low, high = row
+        title = f"{method}: {parameter}" if len(table) > 1 else method
+        yield Line(title, estimate, low, high, own, note if n_done else "failed")
 
 
 def _has_numbers(estimator: BaseCrossFit) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._display.overlap_plot import plot_overlap
 from .._estimators.declaration import Coding
 from .._execution.jobs import Job
 from .._results.repetition import Evidence
@@ -20,6 +21,36 @@ class UsesPropensity(ReadyMade):
     clip: Any
 
     _assigned = "treatment"  # the variable that the propensity is of
+
+    def plot_overlap(self, ax: Any = None) -> Any:
+        """Draw histograms of the out-of-fold propensities, and the clipping bounds.
+
+        With two arms it shows the second arm's probability among the rows of each
+        arm; with more, each arm's probability among all rows. Values are unclipped
+        and rows unweighted. This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        state = self._fitted_state()
+        coding, counts = state["coding"], state["extra"].get("overlap")
+        arms = coding[self._assigned]["arms"]
+        if arms is None:
+            raise ValueError(
+                f"The {self._assigned} is read as a dose, which has no propensity to "
+                "plot. To compare arms, pass a classifier as treatment_model."
+            )
+        if counts is None:
+            raise ValueError(
+                "Every repetition failed, so there are no propensities. See failures_."
+            )
+        return plot_overlap(counts, self._assigned, arms, coding["clip"], ax)
 
     def _learn_coding(self, data: Dataset) -> Coding:
         coding = super()._learn_coding(data)

@@ -1,0 +1,51 @@
+"""What all pictures share: colours, safe labels, and a figure to draw on."""
+
+import re
+from typing import Any
+
+from .._compat import import_extra
+
+# Okabe and Ito's palette, for colour-blind readers. No picture relies on colour alone.
+BLUE, ORANGE = "#0072B2", "#E69F00"
+PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+INK, GREY, PALE = "#333333", "#888888", "#E8E8E8"
+
+INCHES_PER_LETTER = 0.085
+_MAX_INCHES = 60
+
+
+def label(value: Any, width: int = 32) -> str:
+    """Wrap a user's name, and keep matplotlib from reading it as a formula."""
+    # Names have underscores and slashes where prose has spaces.
+    lines = re.findall(rf".{{1,{width}}}(?:$|(?<=[ _/]))|.{{1,{width}}}", str(value))
+    return "\n".join(map(str.rstrip, lines)).replace("$", r"\$")
+
+
+def extent(labels: list[str]) -> tuple[float, int]:
+    """Return the inches of the longest line, and the most lines in one label."""
+    split = [text.split("\n") for text in labels]
+    longest = max(len(line) for lines in split for line in lines)
+    return longest * INCHES_PER_LETTER, max(map(len, split))
+
+
+def new_axes(width: float, height: float) -> Any:
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    size = min(width, _MAX_INCHES), min(height, _MAX_INCHES)
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def legend_below(ax: Any, handles: list[Any], points: float, **options: Any) -> None:
+    """Put the legend under the axes, at a distance that their size does not change."""
+    transforms = import_extra("matplotlib.transforms", "plot")
+    shift = transforms.ScaledTranslation(0, -points / 72, ax.figure.dpi_scale_trans)
+    ax.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(0, 0),
+        bbox_transform=ax.transAxes + shift,
+        borderaxespad=0,
+        borderpad=0,
+        frameon=False,
+        fontsize="small",
+        **options,
+    )
