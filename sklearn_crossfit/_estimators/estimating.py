@@ -17,9 +17,7 @@ from .._results.panels import run_panel, steps_behind
 from .._results.quality import names_to_score, nuisance_quality
 from .._spec.method import Method
 from .base import BaseCrossFit
-
-# With fewer, the cluster-robust variance is known to be too small.
-_FEW_CLUSTERS = 20
+from .stderr_checks import warn_if_unreliable
 
 
 class Estimating(BaseCrossFit):
@@ -67,12 +65,13 @@ class Estimating(BaseCrossFit):
                 return values.reshape(shape) if shape else float(values[0])
             return labelled(values, shape, names) if shape else pd.Series(values, names)
 
-        self.estimate_, self.stderr_ = map(arrange, pooled)
+        self.estimate_, self.stderr_ = arrange(pooled.estimate), arrange(pooled.stderr)
         self.repeat_estimates_ = arrange([s.value.estimate for s in done], shape[:1])
         self.repeat_stderrs_ = arrange([s.value.stderr for s in done], shape[:1])
         self.panel_estimates_ = arrange([s.panel_values for s in done], shape)
-        _warn_if_stderr_is_unreliable(
-            job, pooled.estimate[chosen], pooled.stderr[chosen]
+        warn_if_unreliable(
+            job,
+            Solution(pooled.estimate[chosen], pooled.stderr[chosen], pooled.leverage),
         )
 
     def _confint(self, level: float) -> Any:
@@ -140,23 +139,3 @@ class Estimating(BaseCrossFit):
         if np.isnan(scores).all():
             raise ValueError("score found no rows here that a nuisance applies to.")
         return float(np.nanmean(scores))
-
-
-def _warn_if_stderr_is_unreliable(
-    job: Job, estimate: np.ndarray, stderr: np.ndarray
-) -> None:
-    whose = "" if job.name is None else f" of method {job.name!r}"
-    groups, weights = job.folds.groups, job.data.variables.get("sample_weight")
-    if groups is not None:
-        n_clusters = np.count_nonzero(np.bincount(groups, weights))
-        if n_clusters < _FEW_CLUSTERS:
-            warn(
-                f"The standard error{whose} rests on only {n_clusters} clusters "
-                f"(groups), and is likely too small. It needs about {_FEW_CLUSTERS} or "
-                "more."
-            )
-    if (stderr <= 1e-12 * np.abs(estimate)).any():
-        warn(
-            f"The standard error{whose} is zero, because the score is the same in "
-            "every row. Is the outcome constant, or an exact function of the rest?"
-        )

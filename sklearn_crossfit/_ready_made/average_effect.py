@@ -15,7 +15,7 @@ from .._results.linear_score import LinearScore
 from .._spec.method import Method
 from .._spec.settings import Aggregator
 from .effect_estimator import EffectEstimator
-from .formulas import against_control, doubly_robust, indicators, per_arm
+from .formulas import against_control, divisor, doubly_robust, indicators, per_arm
 from .propensities import UsesPropensity
 
 
@@ -41,9 +41,11 @@ def att_score(
     """Among each arm's rows: its contrast, its mean under control, its own mean."""
     chances = per_arm(propensity, clip)
     in_arm = indicators(treatment, outcome.shape[1])
-    treated, odds = in_arm[:, 1:], chances[:, 1:] / chances[:, :1]
+    treated, controls = in_arm[:, 1:], treatment == 0
+    odds = np.zeros(treated.shape)
+    odds[controls] = chances[controls, 1:] / divisor(chances[controls, :1])
     y, baseline = y[:, None], outcome[:, :1]
-    untreated = treated * baseline + in_arm[:, :1] * odds * (y - baseline)
+    untreated = treated * baseline + odds * (y - baseline)
     terms = np.hstack([treated * y - untreated, untreated, treated * y])
     return LinearScore(-np.tile(treated, 3), terms)
 
@@ -156,5 +158,5 @@ class AverageTreatmentEffect(UsesPropensity, EffectEstimator):
         if job.finished:
             solutions = [summary.value for summary in job.finished]
             pooled = pool(solutions, method.settings.aggregate_repeats)
-            means = [values[len(arms) - 1 :] for values in pooled]
+            means = [v[len(arms) - 1 :] for v in (pooled.estimate, pooled.stderr)]
         self.arm_means_, self.arm_stderrs_ = (pd.Series(v, index) for v in means)

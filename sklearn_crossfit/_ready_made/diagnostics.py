@@ -1,19 +1,21 @@
 """Signs that an effect is not identified: no variation, no overlap, no first stage."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
 from .._data.dataset import Dataset
-from .._messages import warn
+from .._messages import listing, warn
 from .._results.linear_score import solve
 from .._results.repetition import Evidence
 from .formulas import as_columns, dose_residuals, doses, per_arm
 
 _NO_VARIATION = 1e-10  # shares of the variance that X leaves unexplained
-_LITTLE_VARIATION = 0.01
+_LITTLE_VARIATION = 0.05  # a flexible learner errs this much on an exact function
 _SEPARATED_AUC = 0.99
 _AUC_ROWS = 20_000
 _EXTREME = 0.01  # a propensity this near 0 or 1 is poor overlap, clipped or not
@@ -29,7 +31,7 @@ def predictions_of(evidence: Evidence, nuisance: str) -> np.ndarray:
 
 
 class Predictability(NamedTuple):
-    unexplained: float  # the least share of a column's variance that X leaves
+    unexplained: float  # the least share of variance that X leaves, in any direction
     auc: float
 
 
@@ -40,18 +42,50 @@ def residuals_of(
     return dose_residuals(values, predictions_of(evidence, nuisance), n_arms)
 
 
+def _scatter(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return (columns.T if weights is None else columns.T * weights) @ columns
+
+
+def _spread(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    mean = (
+        columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
+    )
+    return _scatter(columns - mean, weights)
+
+
+def check_not_collinear(data: Dataset, variable: str, names: list[Any]) -> None:
+    """Refuse dependent columns: their models' errors would pass for variation."""
+    spread = _spread(
+        data.variables[variable].astype(float), data.variables.get("sample_weight")
+    )
+    scale = np.sqrt(spread.diagonal())
+    sizes, directions = np.linalg.eigh(spread / np.outer(scale, scale))
+    if sizes[0] < _NO_VARIATION:
+        involved = compress(names, np.abs(directions[:, 0]) > 1e-4)
+        raise ValueError(
+            f"The columns {listing(involved)} of {variable} are collinear, so the "
+            "score's `a` is singular and their effects cannot be told apart. Drop one; "
+            "of a full set of indicators, drop the control's."
+        )
+
+
+def _least_unexplained(left: np.ndarray, total: np.ndarray) -> float:
+    """Return the least ratio of two scatters, over all combinations of columns."""
+    if len(total) == 1:
+        return float(left[0, 0] / total[0, 0])
+    return max(float(eigh(left, total, eigvals_only=True)[0]), 0.0)
+
+
 def predictability(
     evidence: Evidence, variable: str, nuisance: str, n_arms: int | None
 ) -> Predictability:
     """Measure how well X predicts a variable; refuse a perfect prediction."""
     values = evidence.data.variables[variable]
-    columns, residuals = (
-        doses(values, n_arms),
-        residuals_of(evidence, variable, nuisance, n_arms),
+    weights = evidence.data.variables.get("sample_weight")
+    share = _least_unexplained(
+        _scatter(residuals_of(evidence, variable, nuisance, n_arms), weights),
+        _spread(doses(values, n_arms), weights),
     )
-    centred = columns - columns.mean(axis=0)
-    left, total = (np.einsum("ij,ij->j", v, v) for v in (residuals, centred))
-    share = float((left / total).min())
     if share < _NO_VARIATION:
         raise ValueError(
             f"X predicts the {variable} perfectly (out-of-fold R² = {1 - share:.4f}), "
@@ -60,15 +94,19 @@ def predictability(
         )
     if n_arms is None:
         return Predictability(share, 0.5)
+    predicted = predictions_of(evidence, nuisance)
+    counted = slice(None) if weights is None else weights > 0
     return Predictability(
-        share, _separation(values, predictions_of(evidence, nuisance), n_arms)
+        share, _separation(values[counted], predicted[counted], n_arms)
     )
 
 
 def _separation(arms: np.ndarray, predicted: np.ndarray, n_arms: int) -> float:
     """Return the largest area under the ROC curve of one arm against the rest."""
-    step = max(1, len(arms) // _AUC_ROWS)
-    arms, columns = arms[::step], as_columns(predicted)[::step]
+    rows: Any = slice(None)
+    if len(arms) > _AUC_ROWS:  # at random, since arms may take turns down the rows
+        rows = np.random.default_rng(0).integers(len(arms), size=_AUC_ROWS)
+    arms, columns = arms[rows], as_columns(predicted)[rows]
     areas = [0.5]
     for arm, scores in enumerate(columns.T, start=n_arms - columns.shape[1]):
         own, others = scores[arms == arm], np.sort(scores[arms != arm])
@@ -131,9 +169,9 @@ def warn_if_poor_overlap(
             f"({n_extreme / n_rows:.1%}) have a propensity within "
             f"{max(clip, _EXTREME):g} of 0 or 1 (lowest "
             f"{min(overlap.lowest for overlap in overlaps):.2g}), and {n_clipped:,} "
-            "were "
-            "clipped. The result leans on extrapolation there. See plot_overlap(); use "
-            "a smoother propensity model, or keep only rows where every arm occurs."
+            "were clipped. The result leans on extrapolation there. See "
+            "plot_overlap(); use a smoother propensity model, or keep only rows where "
+            "every arm occurs."
         )
 
 
@@ -142,7 +180,7 @@ def robust_f(data: Dataset, a: np.ndarray, b: np.ndarray) -> float:
     groups = data.variables.get("groups")
     clusters = None if groups is None else pd.factorize(groups)[0]
     weights = data.variables.get("sample_weight")
-    estimate, stderr = solve(a[:, None], b[:, None], weights, clusters)
+    estimate, stderr, _ = solve(a[:, None], b[:, None], weights, clusters)
     return float((estimate[0] / stderr[0]) ** 2) if stderr[0] else np.inf
 
 

@@ -4,16 +4,25 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from .._data.dataset import Dataset
 from .._estimators.base import DEFAULT_REQUESTS
 from .._estimators.declaration import Coding
 from .._estimators.estimating import Estimating
 from .._execution.jobs import Job
 from .._spec.method import Method
 from .base import ReadyMade
+from .diagnostics import check_not_collinear
 
 
 class EffectEstimator(ReadyMade, Estimating):
     __metadata_request__score: ClassVar = DEFAULT_REQUESTS
+
+    def _learn_coding(self, data: Dataset) -> Coding:
+        coding = super()._learn_coding(data)
+        for variable in self._exposures:
+            if data.variables[variable].ndim > 1:
+                check_not_collinear(data, variable, coding[variable]["names"])
+        return coding
 
     def _store(self, job: Job, method: Method, coding: Coding) -> None:
         super()._store(job, method, coding)

@@ -26,13 +26,23 @@ def against_control(by_arm: np.ndarray) -> np.ndarray:
     return by_arm[:, 1:] - by_arm[:, :1]
 
 
+def divisor(chances: np.ndarray) -> np.ndarray:
+    """Return rows' chances of the arm that they got, if none of them is zero."""
+    if not chances.all():
+        raise ValueError(
+            "A propensity is exactly 0 for an arm that its row got, so it cannot be "
+            "divided by. Set clip above 0, or use a smoother propensity model."
+        )
+    return chances
+
+
 def doubly_robust(
     observed: np.ndarray, arms: np.ndarray, predicted: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """Return the AIPW pseudo-outcome under each arm, of shape (n, n_arms)."""
     own = np.arange(len(arms)), arms
     pseudo = predicted.astype(float)
-    pseudo[own] += (observed - predicted[own]) / chances[own]
+    pseudo[own] += (observed - predicted[own]) / divisor(chances[own])
     return pseudo
 
 

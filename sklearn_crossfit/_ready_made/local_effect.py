@@ -1,6 +1,7 @@
 """The average effect on those whom a binary instrument moves."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,14 @@ from .formulas import against_control, as_columns, doubly_robust, per_arm
 from .propensities import UsesPropensity
 
 
+def on_both_sides(uptake: np.ndarray, certain: list[int | None]) -> np.ndarray:
+    """Complete the uptake with `certain`: the treatment that all on a side take."""
+    modelled = iter(as_columns(uptake).T)
+    return np.column_stack(
+        [next(modelled) if t is None else np.full(len(uptake), t) for t in certain]
+    )
+
+
 def late_score(
     y: np.ndarray,
     treatment: np.ndarray,
@@ -35,20 +44,10 @@ def late_score(
     certain: list[int | None],
     clip: float,
 ) -> LinearScore:
-    """The instrument's effect on the outcome, over its effect on the treatment.
-
-    `certain` holds, for each side of the instrument, the treatment that all take.
-    """
-    modelled = iter(as_columns(uptake).T)
-    uptake = np.column_stack(
-        [
-            next(modelled) if taken is None else np.full(len(y), taken)
-            for taken in certain
-        ]
-    )
+    """The instrument's effect on the outcome, over its effect on the treatment."""
     chances = per_arm(propensity, clip)
     on_treatment = against_control(
-        doubly_robust(treatment, instrument, uptake, chances)
+        doubly_robust(treatment, instrument, on_both_sides(uptake, certain), chances)
     )
     on_outcome = against_control(doubly_robust(y, instrument, outcome, chances))
     return LinearScore(-on_treatment, on_outcome)
@@ -204,17 +203,23 @@ class LocalAverageTreatmentEffect(UsesPropensity, EffectEstimator):
         return super()._absence(given, action)
 
     def _inspect(self, evidence: Evidence, coding: Coding) -> dict[str, Any]:
-        found = super()._inspect(evidence, coding)
-        data = evidence.data
+        found, data = super()._inspect(evidence, coding), evidence.data
+        rows = Rows(data, np.arange(data.n_rows), evidence.oof)
+        uptake = on_both_sides(rows["uptake"], coding["certain"])
+        given_X = (uptake * per_arm(rows["propensity"])).sum(axis=1)
+        found["treatment"] = diagnostics.predictability(
+            replace(evidence, oof={"mean": given_X}), "treatment", "mean", 2
+        )
         score = as_call(self._declare(coding)[0], "The target")
-        first_stage = -score(Rows(data, np.arange(data.n_rows), evidence.oof)).a[:, 0]
+        first_stage = -score(rows).a[:, 0]
         return found | {
             "f": diagnostics.robust_f(data, -np.ones(data.n_rows), first_stage)
         }
 
     def _store(self, job: Job, method: Method, coding: Coding) -> None:
         super()._store(job, method, coding)
-        if job.finished:
-            diagnostics.warn_if_weak(
-                whose(job), [s.findings["f"] for s in job.finished]
-            )
+        findings = [summary.findings for summary in job.finished]
+        if findings:
+            first = findings[0]["treatment"]
+            diagnostics.warn_if_predictable("treatment", whose(job), first)
+            diagnostics.warn_if_weak(whose(job), [found["f"] for found in findings])

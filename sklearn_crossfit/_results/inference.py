@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._spec.settings import Aggregator
-from .aggregation import combine
+from .aggregation import aggregate, combine
 from .linear_score import Solution
 
 SUMMARY_COLUMNS = ["estimate", "stderr", "z", "p_value", "ci_low", "ci_high"]
@@ -21,11 +21,16 @@ def pool(solutions: list[Solution], aggregator: Aggregator) -> Solution:
         if not callable(aggregator):
             return np.asarray(combine(aggregator, values))
         # Parameter by parameter, so that a plain np.mean works for several.
-        return np.array([float(aggregator(list(one))) for one in np.transpose(values)])
+        pooled = [
+            aggregate("aggregate_repeats", aggregator, list(one))
+            for one in np.transpose(values)
+        ]
+        return np.array([float(value) for value in pooled])
 
     estimate = over_repeats([solution.estimate for solution in solutions])
     variances = [s.stderr**2 + (s.estimate - estimate) ** 2 for s in solutions]
-    return Solution(estimate, np.sqrt(over_repeats(variances)))
+    leverage = max(solution.leverage for solution in solutions)
+    return Solution(estimate, np.sqrt(over_repeats(variances)), leverage)
 
 
 def interval(estimate: Any, stderr: Any, level: float) -> tuple[Any, Any]:

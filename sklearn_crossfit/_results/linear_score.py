@@ -76,6 +76,7 @@ def score_terms(score: LinearScore) -> tuple[np.ndarray, np.ndarray]:
 class Solution(NamedTuple):
     estimate: np.ndarray
     stderr: np.ndarray
+    leverage: float = 0.0  # the largest share of `a` that one row or cluster holds
 
 
 def _weighted(terms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
@@ -124,6 +125,18 @@ def solve(
     estimate = -inverse @ b.sum(axis=0)
     psi = (a @ estimate if a.ndim == 3 else a * estimate) + b
     if clusters is not None:
-        psi = np.column_stack([np.bincount(clusters, column) for column in psi.T])
+        psi = _cluster_sums(psi, clusters)
     influence = psi @ inverse.T
-    return Solution(estimate, np.sqrt(np.einsum("ij,ij->j", influence, influence)))
+    stderr = np.sqrt(np.einsum("ij,ij->j", influence, influence))
+    return Solution(estimate, stderr, _leverage(a, clusters))
+
+
+def _cluster_sums(terms: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(clusters, column) for column in terms.T])
+
+
+def _leverage(a: np.ndarray, clusters: np.ndarray | None) -> float:
+    sizes = np.abs(a if a.ndim == 2 else a.diagonal(axis1=1, axis2=2))
+    if clusters is not None:
+        sizes = _cluster_sums(sizes, clusters)
+    return max(float(size.max() / (size.sum() or 1)) for size in sizes.T)
