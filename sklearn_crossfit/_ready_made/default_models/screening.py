@@ -1,0 +1,142 @@
+"""Narrowing a wide matrix to its strongest columns and a ridge score of the rest."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+_MAX_COLUMNS = 40
+_MAX_CROSSED = 500
+_MAX_ROWS = 50_000
+
+
+def learn_screen(
+    X: Any, y: np.ndarray, weight: np.ndarray, rng: np.random.RandomState
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the screen and the narrow matrix to train on."""
+    n, p = X.shape
+    if p <= _MAX_COLUMNS:
+        screen = {"columns": np.arange(p), "coef": None}
+        return screen, apply_screen(X, screen)
+    rows = rng.permutation(n)
+    sample = np.sort(rows[:_MAX_ROWS])
+    columns = _strong_columns(X[sample], y[sample], weight[sample])
+    coef, score = _ridge_score(X, y, weight, columns, rows)
+    screen = {"columns": columns, "coef": coef}
+    return screen, np.column_stack([score, _take(X, columns)])
+
+
+def apply_screen(X: Any, screen: dict[str, Any]) -> np.ndarray:
+    """Return the ridge score, if there is one, and then the kept columns."""
+    kept = _take(X, screen["columns"])
+    if screen["coef"] is None:
+        return kept
+    return np.column_stack([X @ screen["coef"], kept])
+
+
+def _take(X: Any, columns: np.ndarray) -> np.ndarray:
+    return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
+
+
+def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weight @ X / weight.sum()
+    if sparse.issparse(X):
+        square = weight @ X**2 / weight.sum()
+    else:
+        # X**2 would double the memory a large matrix takes.
+        square = np.einsum("i,ij,ij->j", weight, X, X) / weight.sum()
+    variance = square - mean**2
+    # An infinite scale silences a constant column.
+    return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
+
+
+def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Select forwards, while a line or a parabola explains more than chance would."""
+    p = X.shape[1]
+    squares = X**2
+    mean, scale = _moments(X, weight)
+    square_mean, square_scale = _moments(squares, weight)
+    overlap = (
+        (weight @ (squares * X) / weight.sum() - mean * square_mean)
+        / scale
+        / square_scale
+    )
+    curvature = np.where(overlap**2 < 1 - 1e-6, 1 - overlap**2, np.inf)
+    root = np.sqrt(weight)
+    # The last column may be the treatment of an S-learner.
+    columns = [p - 1]
+    while len(columns) < _MAX_COLUMNS - 1:
+        kept = (_take(X, np.array(columns)) - mean[columns]) / scale[columns]
+        basis = root[:, None] * np.column_stack([np.ones(len(y)), kept, kept**2])
+        coef = np.linalg.lstsq(basis.T @ basis, basis.T @ (root * y), rcond=1e-10)[0]
+        pull = root * (root * y - basis @ coef)
+        line = pull @ X / scale
+        parabola = pull @ squares / square_scale - overlap * line
+        gain = np.maximum(line**2, parabola**2 / curvature)
+        gain[columns] = 0
+        # Rounding settles ties between duplicate columns the same way everywhere.
+        best = int(np.argmax(gain.astype(np.float32)))
+        chance = 2 * np.log(p) * max(pull @ pull, 1e-12 * len(y))
+        if gain[best] <= chance:
+            break
+        columns.append(best)
+    if p <= _MAX_CROSSED:
+        # Two columns can matter together and show nothing one at a time.
+        cross = X.T @ (sparse.diags(pull) @ X) - np.outer(pull @ X, mean)
+        cross = np.asarray(cross - np.outer(mean, pull @ X)) / np.outer(scale, scale)
+        gain = np.triu(cross**2, 1).astype(np.float32).ravel()
+        for best in np.argsort(-gain, kind="stable")[:3]:
+            if gain[best] > 2.5 * chance:
+                columns += [j for j in divmod(int(best), p) if j not in columns]
+    return np.sort(columns[: _MAX_COLUMNS - 1])
+
+
+def _ridge_score(
+    X: Any, y: np.ndarray, weight: np.ndarray, kept: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ridge coefficients of the other columns, and their out-of-fold score.
+
+    An in-sample score would look better than it is, and be trusted too much.
+    """
+    n, p = X.shape
+    mean, scale = _moments(X, weight)
+    # Standardising in full would give a rare token as much say as a common one.
+    filled = (X != 0).sum(axis=0) / n
+    gain = np.sqrt(np.minimum(1, 5 * filled)) / scale
+    n_folds = min(n, 5 if n <= _MAX_ROWS else 2)
+    fold = rows % n_folds
+    others = np.ones(p, dtype=bool)
+    others[kept] = False
+
+    def solve(k: int, penalty: float) -> tuple[np.ndarray, float]:
+        train = weight * (fold != k)
+        root = np.sqrt(train)
+        centre = train @ X / train.sum()
+        level = train @ y / train.sum()
+        # The kept columns are in the fit, all but unpenalised.
+        step = np.where(others, gain / np.sqrt(penalty), 10 / np.sqrt(n) / scale)
+        operator = LinearOperator(
+            (n, p),
+            matvec=lambda v: root * (X @ (step * v) - centre @ (step * v)),
+            rmatvec=lambda u: step * ((root * u) @ X - centre * (root @ u)),
+            dtype=float,
+        )
+        fit = lsqr(operator, root * (y - level), damp=1, atol=1e-8, iter_lim=100)
+        coef = step * fit[0]
+        error = y - level - X @ coef + centre @ coef
+        return coef * others, (weight - train) @ error**2
+
+    fits: list[tuple[np.ndarray, float]] = []
+    for penalty in p * 10.0 ** np.arange(2, -4, -1):
+        candidate = [solve(k, penalty) for k in range(n_folds)]
+        if fits and sum(e for _, e in candidate) > 0.9999 * sum(e for _, e in fits):
+            if penalty < p:
+                break
+        else:
+            fits = candidate
+    score = np.empty(n)
+    for k, (coef, _) in enumerate(fits):
+        score[fold == k] = (X @ coef)[fold == k] - mean @ coef
+    coef = np.mean([coef for coef, _ in fits], axis=0)
+    return coef, score + mean @ coef
