@@ -147,7 +147,7 @@ def _read_entries(
             check_variable_names(method, data.variables)
             asked = method.variable_names() | for_cv
             data_checks.check_all_used(columns, asked)
-            used |= asked & own.keys() if len(estimators) > 1 else asked
+            used |= asked - (given.keys() - own.keys())
             design = design_of(method, column_labels(data.X) is not None)
             entries.append(Entry(name, estimator, method, coding, data, design))
     data_checks.check_all_used(given, used)

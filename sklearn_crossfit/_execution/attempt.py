@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._messages import counted, listing
 from .binding import Bound
 from .jobs import Failure, Job, Repetition
+from .partition import Partition
 from .program import Program, Task
 from .worker import Order, Outcome, Request
 
@@ -26,7 +25,7 @@ class Attempt:
             number,
             jobs,
         )
-        self.labels = jobs[0].folds.labels(number)
+        self.partition = Partition(jobs[0].folds.labels(number), jobs[0].plan.n_folds)
         self.alive = frozenset(jobs)  # replaced, not changed: joblib's thread reads it
         self.mishaps: dict[Job, Mishap] = {}
         self._predictions: dict[tuple[int, int], Any] = {}
@@ -53,7 +52,7 @@ class Attempt:
         return Order(
             task.bound,
             self.number,
-            self.labels,
+            self.partition,
             task.folds,
             {
                 name: [known[key] for key in zip(sources, task.folds, strict=True)]
@@ -100,7 +99,7 @@ class Attempt:
         )
 
     def _fail(self, task: Task, jobs: set[Job], error: Exception, doing: str) -> None:
-        n_rows = int(np.isin(self.labels, task.folds).sum())
+        n_rows = len(self.partition.window_rows(task.folds))
         for job in jobs & self.alive:
             name = task.owners[job]
             error.add_note(
@@ -128,12 +127,12 @@ class Attempt:
         self.mishaps[job] = Mishap(failure, error)
         self.alive -= {job}
 
-    def repetition(self, job: Job, fold_rows: list[np.ndarray]) -> Repetition:
+    def repetition(self, job: Job) -> Repetition:
         program = self.program
         sources = program.source_of[job]
         return Repetition(
-            self.labels,
-            fold_rows,
+            self.partition.labels,
+            [self.partition.fold_rows(fold) for fold in range(job.plan.n_folds)],
             {(p, f): self._predictions[sources[p], f] for p, f in program.wanted[job]},
             {
                 fit: self._models[program.tasks[task]]

@@ -27,8 +27,6 @@ def cache_folder(memory: Any) -> str | None:
         return None
     # Inside joblib's own folder, so that Memory.clear() empties it too.
     folder = Path(location, "joblib", "crossfit").expanduser().absolute()
-    if isinstance(memory, joblib.Memory):
-        folder = Path(memory.store_backend.location, "crossfit").absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -53,7 +51,7 @@ class FitCache:
             self.ran = True
             if path is None:
                 return fit()
-            with collecting() as notices:
+            with collecting([]) as notices:
                 entry = fit(), notices
             try:
                 _save(path, entry)

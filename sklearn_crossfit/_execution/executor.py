@@ -7,8 +7,6 @@ attempts, go to the pool as one flat list.
 from collections import defaultdict
 from contextlib import closing
 
-import numpy as np
-
 from .attempt import Attempt
 from .binding import Bound
 from .jobs import Job
@@ -28,8 +26,8 @@ def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int
     with (
         closing(run.progress),
         open_pool(run.bounds, seed, run.n_workers) as pool,
-        one_blas_thread,
-        diverting,
+        one_blas_thread(),
+        diverting(None),
     ):
         while wave := run.next_wave():
             run.compute(wave, pool)
@@ -122,22 +120,18 @@ class _Run:
                         _withdraw_exhausted(wave)
 
     def conclude(self, attempt: Attempt) -> None:
-        n_folds = attempt.jobs[0].plan.n_folds
-        fold_rows = [np.flatnonzero(attempt.labels == fold) for fold in range(n_folds)]
         for job in attempt.jobs:
             if job.stop_reason:
                 continue
             if job in attempt.alive:
-                self._summarise(job, attempt, fold_rows)
+                self._summarise(job, attempt)
             if job in attempt.mishaps:
                 job.record_failure(*attempt.mishaps[job])
 
-    def _summarise(
-        self, job: Job, attempt: Attempt, fold_rows: list[np.ndarray]
-    ) -> None:
-        with collecting() as notices:
+    def _summarise(self, job: Job, attempt: Attempt) -> None:
+        with collecting([]) as notices:
             try:
-                result = job.summarise(job, attempt.repetition(job, fold_rows))
+                result = job.summarise(job, attempt.repetition(job))
             except Exception as error:
                 error.add_note(
                     f"Raised while computing {job.describe(None)} in repetition "

@@ -12,6 +12,7 @@ import pickle
 import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterator
 from functools import cache, cached_property, lru_cache
 from importlib import metadata
@@ -30,6 +31,7 @@ _CLASS_BOOKKEEPING = frozenset(
     | {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "__doc__"}
     | {"__module__", "__static_attributes__", "__abstractmethods__", "__slots__"}
 )
+_LOCKS = type(threading.Lock()), type(threading.RLock())
 _PLAIN = frozenset({str, int, float, bool, bytes, tuple, list, dict, type(None)})
 
 
@@ -78,6 +80,8 @@ def _content(value: Any) -> Any:
     if isinstance(value, CodeType):
         names = value.co_names, value.co_varnames, value.co_freevars
         return value.co_code, value.co_consts, value.co_exceptiontable, names
+    if isinstance(value, _LOCKS):
+        return ("lock",)
     if isinstance(value, property):
         return value.fget, value.fset
     if isinstance(value, cached_property):
@@ -133,15 +137,16 @@ def _define(value: Any) -> Any:
 
 def _define_function(function: FunctionType) -> Any:
     code = function.__code__
-    read, _ = _uses(code)
+    read, written = _uses(code)
     cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
-    values = {name: cell.cell_contents for name, cell in cells if name in read}
+    values = {name: cell.cell_contents for name, cell in cells}
     home = function.__globals__.get("__name__")
     if _is_library(home):
         values["library version"] = _version(str(home).partition(".")[0])
     else:
         known = function.__globals__
-        values = {name: known[name] for name in sorted(read) if name in known} | values
+        values = {n: known[n] for n in sorted(read | written) if n in known} | values
+    values = {n: v for n, v in values.items() if not _is_log(v, n in written - read)}
     modules = [v for v in values.values() if isinstance(v, ModuleType)]
     # Modules that the function imports in its body.
     modules += [sys.modules[name] for name in sorted(read) if name in sys.modules]
@@ -166,8 +171,12 @@ def _define_class(cls: type) -> Any:
     uses = [_uses(v.__code__) for v in members.values() if isinstance(v, FunctionType)]
     read = {name for names, _ in uses for name in names}
     written = {name for _, names in uses for name in names}
-    kept = sorted(members.keys() - (written - read))
+    kept = sorted(n for n, v in members.items() if not _is_log(v, n in written - read))
     return cls.__qualname__, cls.__bases__, [(name, members[name]) for name in kept]
+
+
+def _is_log(value: Any, is_only_written: bool) -> bool:
+    return is_only_written and isinstance(value, int | float | list | dict | set)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

@@ -20,23 +20,48 @@ class Notice(NamedTuple):
     lineno: int
 
 
+# A warning filter, with its category as a module's name and a class's.
+Filter = tuple[str, Any, tuple[str, str], Any, int]
+
 _local = threading.local()
+_open_sinks: dict[int, list[Notice]] = {}
+
+
+def portable_filters() -> list[Filter]:
+    """Return the user's filters in a form that needs no import in a worker."""
+    return [
+        (action, text, (category.__module__, category.__name__), module, line)
+        for action, text, category, module, line in warnings.filters
+    ]
 
 
 @contextmanager
-def _diverted() -> Iterator[None]:
+def _diverted(filters: list[Filter] | None) -> Iterator[None]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
         def divert(message: Any, category: Any, *place: Any, **more: Any) -> None:
-            sink = getattr(_local, "sink", None)
+            # A thread that a learner started has no collection of its own.
+            sinks = [*_open_sinks.values(), getattr(_local, "sink", None)]
+            sink = next((s for s in reversed(sinks) if s is not None), None)
             if sink is None:
                 show(message, category, *place, **more)
             else:
                 sink.append(Notice(category, str(message), *place[:2]))
 
-        # The user's filters apply later, once, to the summary.
-        warnings.simplefilter("always")
+        active: Any = warnings.filters
+        if filters is not None:
+            active[:] = [
+                (action, text, category, *rest)
+                for action, text, (module, name), *rest in filters
+                if (category := getattr(sys.modules.get(module), name, None))
+            ]
+        # "error" still fails a fit. Whatever would be shown is counted every time.
+        active[:] = [
+            item if item[0] in ("error", "ignore") else ("always", *item[1:])
+            for item in active
+        ]
+        warnings.simplefilter("always", append=True)
         warnings.showwarning = divert
         yield
 
@@ -45,16 +70,20 @@ def _diverted() -> Iterator[None]:
 diverting = ProcessWide(_diverted)
 
 
-@contextmanager
-def collecting() -> Iterator[list[Notice]]:
-    """Collect this thread's warnings instead of showing them."""
-    outer, sink = getattr(_local, "sink", None), list[Notice]()
-    _local.sink = sink
-    try:
-        with diverting:
-            yield sink
-    finally:
-        _local.sink = outer
+class collecting:
+    """Within `diverting`, add this thread's warnings to a list."""
+
+    def __init__(self, sink: list[Notice]) -> None:
+        self._sink = sink
+
+    def __enter__(self) -> list[Notice]:
+        self._outer, _local.sink = getattr(_local, "sink", None), self._sink
+        _open_sinks[id(self)] = self._sink
+        return self._sink
+
+    def __exit__(self, *_: object) -> None:
+        _local.sink = self._outer
+        del _open_sinks[id(self)]
 
 
 def replay(notices: Iterable[Notice]) -> None:

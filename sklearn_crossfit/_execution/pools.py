@@ -21,8 +21,9 @@ from sklearn import get_config
 
 from .._compat import import_extra
 from .binding import Bound
+from .notices import portable_filters
 from .shipping import run_batch_as_bytes, run_shipped, run_shipped_as_bytes, shipped
-from .worker import Order, Outcome, Workload, run_order
+from .worker import Order, Outcome, Workload, run_here, run_order
 
 Prepare = Callable[[Any], Order | None]
 Results = Generator[tuple[Any, Outcome], None, None]
@@ -43,7 +44,8 @@ def count_workers(n_jobs: int | None) -> int:
 @contextmanager
 def open_pool(bounds: list[Bound], seed: int, n_workers: int) -> Iterator[Pool]:
     threads = max(1, joblib.cpu_count() // n_workers) if n_workers else None
-    workload = Workload(bounds, seed, threads, get_config(), os.getpid())
+    filters = portable_filters() if n_workers else []
+    workload = Workload(bounds, seed, threads, get_config(), filters, os.getpid())
     if not n_workers:
         yield partial(_serial, workload)
         return
@@ -87,7 +89,7 @@ def _wanted(tickets: Sequence[Any], prepare: Prepare) -> Iterator[tuple[Any, Ord
 
 def _serial(workload: Workload, tickets: Sequence[Any], prepare: Prepare) -> Results:
     for ticket, order in _wanted(tickets, prepare):
-        yield ticket, run_order(workload, order)
+        yield ticket, run_here(workload, order)
 
 
 def _streamed(

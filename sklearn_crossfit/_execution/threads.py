@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -14,23 +14,26 @@ from .._spec.learners import Path, follow, set_parameter
 class ProcessWide:
     """Holds a context that changes the whole process while any thread needs it."""
 
-    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+    def __init__(self, context: Callable[..., AbstractContextManager[Any]]) -> None:
         self._context = context
         self._lock = threading.Lock()
         self._users = 0
         self._stack = ExitStack()
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def __call__(self, *arguments: Any) -> Iterator[None]:
+        """Enter the context; only the first user's arguments count."""
         with self._lock:
             if not self._users:
-                self._stack.enter_context(self._context())
+                self._stack.enter_context(self._context(*arguments))
             self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._stack.close()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._stack.close()
 
 
 @cache
@@ -43,17 +46,21 @@ def _blas() -> ThreadpoolController:
 one_blas_thread = ProcessWide(lambda: _blas().limit(limits=1))
 
 
-@contextmanager
 def capped_jobs(
     learners: Iterable[Any], paths: list[Path], limit: int | None
-) -> Iterator[None]:
+) -> AbstractContextManager[None]:
     """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
+    return nullcontext() if limit is None else _capped(learners, paths, limit)
+
+
+@contextmanager
+def _capped(learners: Iterable[Any], paths: list[Path], limit: int) -> Iterator[None]:
     lowered = []
-    for learner in learners if limit is not None else ():
+    for learner in learners:
         for path in paths:
             part = follow(learner, path)
             n_jobs = follow(part, ("n_jobs",))
-            if _exceeds(part, n_jobs, limit or 1):
+            if _exceeds(part, n_jobs, limit):
                 lowered.append((learner, path, n_jobs))
                 set_parameter(part, "n_jobs", limit)
     try:

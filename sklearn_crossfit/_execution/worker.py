@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
-from sklearn import config_context, get_config
+from sklearn import config_context
 
 from .._data.containers import stack_rows
 from .._data.dataset import Rows
 from .binding import Bound
 from .cache import FitCache
-from .notices import Notice, collecting
+from .notices import Filter, Notice, collecting, diverting
+from .partition import Partition
 from .readout import predict_rows
 from .threads import capped_jobs, one_blas_thread
 from .training import Training
@@ -28,6 +29,7 @@ class Workload(NamedTuple):
     seed: int
     max_threads: int | None
     config: dict[str, Any]
+    filters: list[Filter]
     home: int  # the process that runs the schedule
 
 
@@ -42,7 +44,7 @@ class Request(NamedTuple):
 class Order(NamedTuple):
     bound: int
     repeat: int
-    labels: np.ndarray
+    partition: Partition
     folds: tuple[int, ...]  # none for a frozen estimator
     inputs: dict[str, list[Any]]  # for each dependency, its values fold by fold
     requests: list[Request]
@@ -63,26 +65,30 @@ class Outcome:
 
 
 def run_order(workload: Workload, order: Order) -> Outcome:
-    if get_config() != workload.config:
-        with config_context(**workload.config):
-            return _run(workload, order)
-    return _run(workload, order)
+    """Run an order in a worker, under the conditions that a serial run has."""
+    with (
+        config_context(**workload.config),
+        one_blas_thread(),
+        diverting(workload.filters),
+    ):
+        return run_here(workload, order)
 
 
-def _run(workload: Workload, order: Order) -> Outcome:
+def run_here(workload: Workload, order: Order) -> Outcome:
     outcome, bound = Outcome(), workload.bounds[order.bound]
-    cache = FitCache(order.cache_folder)
-    with one_blas_thread, collecting() as outcome.notices:
+    with collecting(outcome.notices):
         start = perf_counter()
         model = bound.learner
         if order.folds:
             seed = (workload.seed, order.repeat, order.folds)
+            cache = FitCache(order.cache_folder)
             training = Training(bound, seed, cache, workload.max_threads)
             try:
                 model = training.run(_training_rows(bound, order))
             except Exception as error:
                 outcome.error = _portable(error, workload)
             outcome.classes, outcome.was_fitted = training.classes, cache.ran
+            outcome.model = model if order.keep_model else None
         fitted = perf_counter()
         outcome.fit_seconds = fitted - start
         if outcome.error is None:
@@ -94,7 +100,6 @@ def _run(workload: Workload, order: Order) -> Outcome:
                     for request in order.requests
                 ]
             outcome.predict_seconds = perf_counter() - fitted
-            outcome.model = model if order.keep_model and order.folds else None
     return outcome
 
 
@@ -105,13 +110,11 @@ def _parts(bound: Bound, model: Any) -> list[Any]:
 
 
 def _training_rows(bound: Bound, order: Order) -> Rows:
-    in_window = np.zeros(int(order.labels.max()) + 1, dtype=bool)
-    in_window[list(order.folds)] = True
-    positions = np.flatnonzero(in_window.take(order.labels))
+    positions = order.partition.window_rows(order.folds)
     if not order.inputs:
         return Rows(bound.data, positions)
     # The inputs come fold by fold; the learner gets rows in their original order.
-    by_fold = np.argsort(order.labels[positions], kind="stable")
+    by_fold = np.argsort(order.partition.labels[positions], kind="stable")
     restore = np.empty_like(by_fold)
     restore[by_fold] = np.arange(len(by_fold))
     inputs = {name: stack_rows(parts)[restore] for name, parts in order.inputs.items()}
@@ -120,9 +123,7 @@ def _training_rows(bound: Bound, order: Order) -> Rows:
 
 def _predict(workload: Workload, order: Order, model: Any, request: Request) -> Any:
     bound = workload.bounds[request.bound]
-    rows = Rows(
-        bound.data, np.flatnonzero(order.labels == request.fold), request.inputs
-    )
+    rows = Rows(bound.data, order.partition.fold_rows(request.fold), request.inputs)
     try:
         return predict_rows(bound.readout, model, rows)
     except Exception as error:

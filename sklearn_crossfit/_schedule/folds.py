@@ -58,7 +58,8 @@ def folds_without_data(cv: Any) -> int | None:
         if np.asarray(items[0][1]).dtype == bool:
             n_rows //= 2
     else:
-        n_rows = np.shape(items)[-1]
+        shape = np.shape(items)
+        n_rows = shape[0] if shape[-1] == 1 else shape[-1]
     return int(_fixed_partitions(items, n_rows)[0].max()) + 1
 
 

@@ -1,0 +1,123 @@
+"""The same work done by a bare scikit-learn loop, DoubleML, EconML and this package."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import doubleml
+import econml.dml
+import econml.dr
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import KFold
+
+from sklearn_crossfit import (
+    AverageTreatmentEffect,
+    DRLearner,
+    PartiallyLinear,
+    crossfit_multi,
+)
+
+N_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Problem:
+    X: np.ndarray
+    y: np.ndarray
+    treatment: np.ndarray
+    outcome_model: Any
+    treatment_model: Any
+    n_repeats: int = 1
+
+    @property
+    def models(self) -> tuple[Any, Any]:
+        return self.outcome_model, self.treatment_model
+
+    @property
+    def schedule(self) -> dict[str, Any]:
+        return {"n_folds": N_FOLDS, "n_repeats": self.n_repeats, "random_state": 0}
+
+
+def bare_loop(problem: Problem) -> float:
+    X, y, d = problem.X, problem.y, problem.treatment
+    classifies = is_classifier(problem.treatment_model)
+    estimates = []
+    for repeat in range(problem.n_repeats):
+        g, m = np.empty(len(y)), np.empty(len(y))
+        for train, test in KFold(N_FOLDS, shuffle=True, random_state=repeat).split(X):
+            model = clone(problem.outcome_model).fit(X[train], y[train])
+            g[test] = model.predict(X[test])
+            model = clone(problem.treatment_model).fit(X[train], d[train])
+            m[test] = (
+                model.predict_proba(X[test])[:, 1]
+                if classifies
+                else model.predict(X[test])
+            )
+        estimates.append((d - m) @ (y - g) / ((d - m) @ (d - m)))
+    return float(np.median(estimates))
+
+
+def ours(problem: Problem, **options: Any) -> float:
+    model = PartiallyLinear(*problem.models, **problem.schedule, **options)
+    return float(model.fit(problem.X, problem.y, treatment=problem.treatment).estimate_)
+
+
+def _doubleml(kind: Any, problem: Problem, n_jobs: int | None, **options: Any) -> float:
+    data = doubleml.DoubleMLData.from_arrays(problem.X, problem.y, problem.treatment)
+    model = kind(
+        data, *problem.models, n_folds=N_FOLDS, n_rep=problem.n_repeats, **options
+    )
+    return float(model.fit(n_jobs_cv=n_jobs).coef[0])
+
+
+def with_doubleml(problem: Problem, n_jobs: int | None = None) -> float:
+    return _doubleml(doubleml.DoubleMLPLR, problem, n_jobs)
+
+
+def with_econml(problem: Problem) -> float:
+    model = econml.dml.LinearDML(
+        model_y=problem.outcome_model,
+        model_t=problem.treatment_model,
+        discrete_treatment=is_classifier(problem.treatment_model),
+        cv=N_FOLDS,
+        mc_iters=problem.n_repeats if problem.n_repeats > 1 else None,
+        random_state=0,
+    )
+    model.fit(problem.y, problem.treatment, W=problem.X)
+    return float(np.ravel(model.intercept_)[0])
+
+
+def three_estimands(problem: Problem) -> float:
+    models, schedule = problem.models, problem.schedule
+    methods = {
+        "partially linear": PartiallyLinear(*models, **schedule),
+        "ate": AverageTreatmentEffect(*models, **schedule),
+        "att": AverageTreatmentEffect(*models, estimand="att", **schedule),
+    }
+    result = crossfit_multi(methods, problem.X, problem.y, treatment=problem.treatment)
+    return float(result["ate"].estimate_)
+
+
+def three_estimands_with_doubleml(problem: Problem) -> float:
+    with_doubleml(problem)
+    _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATTE")
+    return _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATE")
+
+
+def dr_learner(problem: Problem, **options: Any) -> Any:
+    learner = DRLearner(
+        *problem.models, problem.outcome_model, random_state=0, **options
+    )
+    return learner.fit(problem.X, problem.y, treatment=problem.treatment).predict
+
+
+def dr_learner_with_econml(problem: Problem) -> Any:
+    learner = econml.dr.DRLearner(
+        model_regression=problem.outcome_model,
+        model_propensity=problem.treatment_model,
+        model_final=problem.outcome_model,
+        min_propensity=0.01,
+        cv=N_FOLDS,
+        random_state=0,
+    )
+    return learner.fit(problem.y, problem.treatment, X=problem.X).effect

@@ -1,0 +1,40 @@
+"""Timing contenders in turn, so that a drifting machine affects all alike."""
+
+import gc
+from collections.abc import Callable, Mapping, Sequence
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+Times = dict[str, list[float]]
+
+
+def interleaved(
+    contenders: Mapping[str, Callable[[Any], Any]], inputs: Sequence[Any], rounds: int
+) -> Times:
+    """Return each contender's seconds for all inputs, once per round."""
+    names = list(contenders)
+    times: Times = {name: [0.0] * rounds for name in names}
+    for number in range(rounds):
+        for turn, given in enumerate(inputs, start=number):
+            first = turn % len(names)
+            for name in names[first:] + names[:first]:
+                if len(inputs) == 1:
+                    gc.collect()
+                start = perf_counter()
+                contenders[name](given)
+                times[name][number] += perf_counter() - start
+    return times
+
+
+def report(title: str, times: Times) -> None:
+    """Print each contender as a multiple of the first: the median round, and range."""
+    baseline = next(iter(times.values()))
+    print(f"\n{title}")
+    for name, seconds in times.items():
+        ratios = [own / base for own, base in zip(seconds, baseline, strict=True)]
+        print(
+            f"  {name:<36}{median(seconds):8.3f} s {median(ratios):6.2f} x"
+            f"  ({min(ratios):.2f} to {max(ratios):.2f})",
+            flush=True,
+        )

@@ -1,0 +1,256 @@
+import importlib
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from sklearn_crossfit import (
+    CrossFitEstimator,
+    DRLearner,
+    EffectScorer,
+    FunctionNuisance,
+    Nuisance,
+    PartiallyLinear,
+)
+from sklearn_crossfit._execution import fingerprint
+from tests.execution.parts import (
+    DATA,
+    Scripted,
+    assert_same_bits,
+    forests,
+    linear,
+    logged_pids,
+    wait_until,
+)
+
+
+def entries(folder):
+    return sorted(Path(folder).rglob("*.pkl"))
+
+
+def fits_run(folder, g=None, **data):
+    """Fit with a cache, check the result against a fit without, and count the fits."""
+    cached = linear(g, memory=folder, random_state=0).fit(**DATA | data)
+    assert_same_bits(cached, linear(g, random_state=0).fit(**DATA | data))
+    return cached.n_fits_
+
+
+@pytest.mark.parametrize("as_memory", [str, Path, partial(joblib.Memory, verbose=0)])
+def test_a_second_run_fits_nothing_and_gives_the_same_bits(as_memory, tmp_path):
+    first = forests(memory=as_memory(tmp_path), random_state=0).fit(**DATA)
+    second = forests(memory=tmp_path, random_state=0, n_jobs=2).fit(**DATA)
+    assert (first.n_fits_, second.n_fits_) == (18, 0)
+    assert_same_bits(first, second)
+    assert_same_bits(first, forests(random_state=0).fit(**DATA))
+
+
+def test_clearing_a_joblib_memory_empties_the_cache(tmp_path):
+    memory = joblib.Memory(tmp_path, verbose=0)
+    fits_run(memory)
+    memory.clear(warn=False)
+    assert fits_run(memory) == 10
+
+
+@pytest.mark.parametrize(
+    "container", [np.array, pd.DataFrame, pl.DataFrame, sparse.csr_array]
+)
+def test_changed_data_is_refitted_only_in_windows_that_hold_it(container, tmp_path):
+    changed = DATA["X"].copy()
+    changed[0, 0] += 1e-9
+    runs = [fits_run(tmp_path, X=container(X)) for X in (DATA["X"], DATA["X"], changed)]
+    assert runs == [10, 0, 8]
+
+
+def test_a_changed_response_weight_or_parameter_is_refitted(tmp_path):
+    assert fits_run(tmp_path) == 10
+    assert fits_run(tmp_path, y=DATA["y"] + 1) == 5
+    assert fits_run(tmp_path, Ridge(2.0)) == 5
+    assert fits_run(tmp_path, Nuisance(Ridge(), weight=lambda y: y**2)) == 5
+    assert fits_run(tmp_path, Nuisance(Ridge(), weight=lambda y: y**4)) == 5
+
+
+def test_another_library_version_is_a_miss(tmp_path, monkeypatch):
+    fits_run(tmp_path)
+    monkeypatch.setattr(fingerprint, "_version", lambda package: "0.0")
+    assert fits_run(tmp_path) == 10
+
+
+def closure_learner(value):
+    return FunctionNuisance(
+        lambda y: y.mean() * value, lambda model, X: X[:, 0] + model
+    )
+
+
+def closure_in_a_pipeline(value):
+    return make_pipeline(FunctionTransformer(lambda X: X * value), Ridge())
+
+
+def closure_over_a_dict(value):
+    settings = {"scale": np.array([value])}
+    return make_pipeline(FunctionTransformer(lambda X: X * settings["scale"]), Ridge())
+
+
+def default_argument(value):
+    return make_pipeline(FunctionTransformer(lambda X, k=value: X * k), Ridge())
+
+
+def class_attribute(value):
+    class Shifted(Ridge):
+        shift = value
+
+        def fit(self, X, y):
+            return super().fit(X, y + self.shift)
+
+    return Shifted()
+
+
+@pytest.mark.parametrize(
+    "factory",
+    [
+        closure_learner,
+        closure_in_a_pipeline,
+        closure_over_a_dict,
+        default_argument,
+        class_attribute,
+    ],
+)
+def test_a_changed_captured_value_is_never_served_an_old_fit(factory, tmp_path):
+    assert [fits_run(tmp_path, factory(value)) for value in (1, 1, 2)] == [10, 0, 5]
+
+
+MODULE = """
+SHIFT = {shift}
+def helper(y):
+    return y.mean() {operator} SHIFT
+def fit(y):
+    return helper(y)
+"""
+
+
+def test_an_edited_helper_or_global_is_never_served_an_old_fit(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    runs = []
+    for shift, operator in [(1, "+"), (1, "+"), (2, "+"), (2, "-")]:
+        (tmp_path / "edited.py").write_text(
+            MODULE.format(shift=shift, operator=operator)
+        )
+        monkeypatch.delitem(sys.modules, "edited", raising=False)
+        importlib.invalidate_caches()
+        fit = importlib.import_module("edited").fit
+        nuisance = FunctionNuisance(fit, lambda model, X: X[:, 0] + model)
+        runs.append(fits_run(tmp_path / "cache", nuisance))
+    assert runs == [10, 0, 5, 5]
+
+
+class CountingRidge(Ridge):
+    n_calls = 0
+
+    def fit(self, X, y):
+        CountingRidge.n_calls += 1
+        return super().fit(X, y)
+
+
+def test_a_search_over_the_effect_model_fits_the_first_stage_once_per_split(tmp_path):
+    learner = DRLearner(CountingRidge(), LogisticRegression(), Ridge(), n_folds=3)
+    learner.set_params(treatment_column=3, memory=tmp_path, random_state=0, clip=0.001)
+    X = np.column_stack([DATA["X"], np.arange(120) % 2])
+    grid = {"effect_model__alpha": [0.1, 1, 10]}
+    scoring = EffectScorer(Ridge(), 0.5)
+    before = CountingRidge.n_calls
+    GridSearchCV(learner, grid, cv=2, refit=False, scoring=scoring).fit(X, DATA["y"])
+    splits, nested_windows, arms = 2, 3, 2
+    assert CountingRidge.n_calls - before == splits * nested_windows * arms
+
+
+def test_default_models_are_cached_on_a_frame_with_text(tmp_path):
+    X = pd.DataFrame({"x": DATA["X"][:, 0], "site": ["a", "b", "c"] * 40})
+    X["kind"] = X["site"].astype("category")
+    estimator = PartiallyLinear(n_folds=2, memory=tmp_path, random_state=0)
+    assert [estimator.fit(**DATA | {"X": X}).n_fits_ for _ in range(2)] == [4, 0]
+
+
+def test_a_damaged_entry_is_a_miss(tmp_path):
+    fits_run(tmp_path)
+    cut, emptied, altered = entries(tmp_path)[:3]
+    cut.write_bytes(cut.read_bytes()[:-20])
+    emptied.write_bytes(b"")
+    altered.write_bytes(altered.read_bytes().replace(b"coef_", b"coex_"))
+    assert [fits_run(tmp_path) for _ in range(2)] == [3, 0]
+
+
+def test_a_cached_fit_repeats_its_warning(tmp_path):
+    for _ in range(2):
+        with pytest.warns(FutureWarning, match="slow.*in 5 fits"):
+            linear(Scripted(warning="slow"), memory=tmp_path, random_state=0).fit(
+                **DATA
+            )
+
+
+def test_what_cannot_be_hashed_is_fitted_anyway_with_a_warning(tmp_path):
+    stream = (i for i in range(5))
+    nuisance = FunctionNuisance(lambda: next(stream), lambda model, X: X)
+    estimator = CrossFitEstimator(lambda g: 0, {"g": nuisance}, memory=tmp_path)
+    with pytest.warns(UserWarning, match="cannot be kept in memory"):
+        assert estimator.set_params(random_state=0).fit(DATA["X"]).n_fits_ == 5
+
+
+def test_a_cache_without_a_seed_warns_and_a_bad_path_is_refused(tmp_path):
+    with pytest.warns(UserWarning, match="Set random_state"):
+        linear(memory=tmp_path).fit(**DATA)
+    with pytest.raises(ValueError, match="cannot be used as a folder"):
+        linear(memory=entries(tmp_path)[0], random_state=0).fit(**DATA)
+
+
+def slow(folder):
+    learner = Scripted(str(folder / "log"), pause=0.05)
+    return linear(learner, n_repeats=6, memory=folder / "cache", random_state=0)
+
+
+def start_slow_run(folder):
+    code = (
+        "import sys; from tests.execution.test_cache import DATA, Path, slow;"
+        "slow(Path(sys.argv[1])).fit(**DATA)"
+    )
+    (folder / "log").mkdir(exist_ok=True)
+    return subprocess.Popen(
+        [sys.executable, "-c", code, folder], cwd=Path(__file__).parents[2]
+    )
+
+
+def test_a_killed_run_resumes_with_only_what_was_missing(tmp_path):
+    with start_slow_run(tmp_path) as process:
+        try:
+            wait_until(lambda: len(logged_pids(tmp_path / "log")) >= 4)
+        finally:
+            process.kill()
+    n_kept = len(entries(tmp_path))
+    resumed = slow(tmp_path).fit(**DATA)
+
+    assert 0 < n_kept < 60
+    assert resumed.n_fits_ == 60 - n_kept
+    assert_same_bits(
+        resumed, linear(Scripted(), n_repeats=6, random_state=0).fit(**DATA)
+    )
+
+
+def test_two_processes_may_share_the_folder(tmp_path):
+    with start_slow_run(tmp_path) as process:
+        wait_until(lambda: logged_pids(tmp_path / "log"))
+        beside = slow(tmp_path).fit(**DATA)
+    assert process.returncode == 0
+    assert len(entries(tmp_path)) == 60
+    assert_same_bits(
+        beside, linear(Scripted(), n_repeats=6, random_state=0).fit(**DATA)
+    )

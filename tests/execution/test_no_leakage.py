@@ -1,0 +1,184 @@
+"""The promise, checked on random graphs with learners that trace what they saw.
+
+A prediction is a token: the index of the set of all rows that went into it, at any
+depth. Whatever consumes a token checks that its own row is not in that set.
+"""
+
+import inspect
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+import pytest
+from sklearn.base import BaseEstimator
+
+from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, Nuisance
+
+ALLOCATIONS = ["overlap", "disjoint", "independence"]
+
+
+class Trace:
+    def __init__(self, groups):
+        self.groups = groups
+        self.seen_by_token = []
+        self.fits = []
+        self.leaks = []
+        self.n_checked = 0
+
+    def __deepcopy__(self, memo):
+        return self  # clones report to the same trace
+
+    def consume(self, who, rows, tokens):
+        seen = set()
+        for column in tokens:
+            for row, token in zip(rows, column, strict=True):
+                behind = self.seen_by_token[int(token)]
+                self.n_checked += 1
+                if self.groups[int(row)] in behind:
+                    self.leaks.append(who)
+                seen |= behind
+        return seen
+
+    def fit(self, name, rows, tokens):
+        rows = rows.astype(int)
+        assert (np.diff(rows) > 0).all(), "rows arrive in their original order"
+        self.fits.append((name, rows))
+        return self.consume(name, rows, tokens) | set(self.groups[rows])
+
+    def predict(self, name, model, rows, tokens):
+        self.seen_by_token.append(model | self.consume(name, rows, tokens))
+        return np.full(len(rows), len(self.seen_by_token) - 1.0)
+
+
+class Tracer(BaseEstimator):
+    def __init__(self, name, trace):
+        self.name = name
+        self.trace = trace
+
+    def fit(self, X, y):
+        tokens = [*X.T[1:], *y.reshape(len(y), -1).T[1:]]
+        self.seen_ = self.trace.fit(self.name, X[:, 0], tokens)
+        return self
+
+    def predict(self, X):
+        return self.trace.predict(self.name, self.seen_, X[:, 0], X.T[1:])
+
+
+def asking_for(names, function):
+    """Give a function of keywords the signature that makes these the graph's edges."""
+    function.__signature__ = inspect.Signature(
+        [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+    )
+    return function
+
+
+def some(rng, names):
+    return [name for name in rng.permutation(names).tolist() if rng.random() < 0.4]
+
+
+def random_nuisance(rng, name, earlier, trace):
+    first, second = some(rng, earlier), some(rng, earlier)
+    width = [None, None, 1, 2, 3, 4][rng.integers(6)]
+    if rng.random() < 0.6:
+        response = asking_for(
+            ["y", *second], lambda **v: np.column_stack([*v.values()])
+        )
+        learner = Tracer(name, trace)
+        node = Nuisance(learner, inputs=first, response=response, train_folds=width)
+        return node, {*first, *second}
+    fit = asking_for(["X", *first], lambda X, **v: trace.fit(name, X[:, 0], v.values()))
+    predict = asking_for(
+        ["model", "X", *second],
+        lambda model, X, **v: trace.predict(name, model, X[:, 0], v.values()),
+    )
+    return FunctionNuisance(fit, predict, train_folds=width), {*first, *second}
+
+
+def run_random_graph(seed, allocation, nested=True):
+    """Fit a random feasible graph; return the estimator and its trace."""
+    rng = np.random.default_rng([seed, ALLOCATIONS.index(allocation)])
+    while True:
+        trace, nuisances, used = Trace(None), {}, set()
+        for name in rng.permutation(list("abcde"))[: rng.integers(1, 6)].tolist():
+            nuisances[name], deps = random_nuisance(rng, name, list(nuisances), trace)
+            used |= deps
+        outputs = sorted(set(nuisances) - used | set(some(rng, list(nuisances))))
+        mode = ["estimate", "predict"][rng.integers(2)]
+
+        def target(X, trace=trace, **tokens):
+            trace.consume("target", X[:, 0], tokens.values())
+            return X[:, 0] if trace.predicts else 0.0
+
+        trace.predicts = mode == "predict"
+        estimator = CrossFitEstimator(
+            asking_for(["X", *outputs], target),
+            nuisances,
+            mode=mode,
+            eval_folds=int(rng.integers(1, 3)) if mode == "estimate" else None,
+            fold_allocation=allocation,
+            nested=nested,
+            n_folds="min",
+            n_repeats=int(rng.integers(1, 3)),
+            random_state=seed,
+        )
+        try:
+            least = estimator.plan().min_folds
+        except ValueError as error:
+            if "nesting" in str(error):
+                continue
+            raise
+        if least <= 12:
+            break
+    n_folds = least + int(rng.integers(trace.predicts, 3))
+    n_rows = 3 * n_folds + 30
+    grouped = rng.random() < 0.5
+    trace.groups = np.arange(n_rows)
+    if grouped:
+        trace.groups = rng.permutation(n_rows) % (2 * n_folds + 12)
+    X = np.arange(n_rows, dtype=float)[:, None]
+    variables = {"y": np.zeros(n_rows), "groups": trace.groups if grouped else None}
+    estimator.set_params(n_folds=n_folds)
+    if trace.predicts:
+        assert np.array_equal(estimator.fit_predict(X, **variables), X[:, 0])
+    else:
+        estimator.fit(X, **variables)
+    return estimator, trace
+
+
+@pytest.mark.parametrize("allocation", ALLOCATIONS)
+@pytest.mark.parametrize("seed", range(60))
+def test_no_prediction_comes_from_a_fit_that_saw_its_row(seed, allocation):
+    estimator, trace = run_random_graph(seed, allocation)
+    plan = estimator.plan()
+
+    assert trace.n_checked > 0
+    assert trace.leaks == []
+    planned = Counter(
+        (fit.nuisance, tuple(np.flatnonzero(np.isin(labels, fit.train_folds))))
+        for labels in estimator.folds_
+        for fit in plan.list_fits().itertuples()
+    )
+    assert Counter((name, tuple(rows)) for name, rows in trace.fits) == planned
+    assert estimator.n_fits_ == len(trace.fits) == plan.n_fits * len(estimator.folds_)
+    if allocation == "overlap":
+        return
+    frame = plan.to_frame()
+    printed = {(r.nuisance, frozenset(r.train_folds)) for r in frame.itertuples()}
+    assert printed == {
+        (name, frozenset(estimator.folds_[0][rows]))
+        for name, rows in trace.fits[: plan.n_fits]
+    }
+    for _, panel in frame.groupby("panel"):
+        windows = [*panel["train_folds"], panel["eval_folds"].iloc[0]]
+        assert all(set(a).isdisjoint(b) for a, b in combinations(windows, 2))
+
+
+def test_the_same_check_finds_in_sample_inputs_without_nesting():
+    n_leaky = 0
+    for seed in range(40):
+        estimator, trace = run_random_graph(seed, "overlap", nested=False)
+        marked = "in-sample inputs" in str(estimator.plan())
+        assert bool(trace.leaks) == marked
+        assert "target" not in trace.leaks
+        n_leaky += marked
+    assert 0 < n_leaky < 40
