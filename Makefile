@@ -18,13 +18,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 doc: $(VENV)/.has-doc
+	rm -rf doc/_build doc/generated
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.speed
 
 clean:
-	rm -rf $(VENV) doc/_build
+	rm -rf $(VENV) doc/_build doc/generated
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
