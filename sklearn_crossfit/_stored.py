@@ -3,7 +3,7 @@
 A pickle refers to classes by module and name, so public classes and the default
 learners must stay importable from where they are. All other fitted state is made of
 built-in, NumPy and pandas types. To change its shape, raise FORMAT and migrate in
-`__setstate__`; tests/estimators/test_stored.py opens a sample of every format.
+`__setstate__`; tests/stored opens a sample of every format.
 """
 
 FORMAT = 1

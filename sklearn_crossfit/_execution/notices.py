@@ -31,7 +31,8 @@ def portable_filters() -> list[Filter]:
     """Return the user's filters in a form that needs no import in a worker."""
     return [
         (action, text, (category.__module__, category.__name__), module, line)
-        for action, text, category, module, line in warnings.filters
+        for action, text, given, module, line in warnings.filters
+        for category in (given if isinstance(given, tuple) else [given])
     ]
 
 

@@ -37,13 +37,25 @@ class ProcessWide:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    before = [(library, library.num_threads) for library in _blas_libraries()]
+    try:
+        for library, _ in before:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, n_threads in before:
+            library.set_num_threads(n_threads)
 
 
 # BLAS adds in an order that depends on its number of threads. One thread everywhere
 # is the only count that a serial run and every worker can agree on.
-one_blas_thread = ProcessWide(lambda: _blas().limit(limits=1))
+one_blas_thread = ProcessWide(_single_threaded_blas)
 
 
 def capped_jobs(

@@ -204,7 +204,7 @@ def _clone(unfitted: Any) -> Any:
     if kind.__module__.startswith("sklearn.") and _PLAIN.issuperset(
         map(type, state.values())
     ):
-        copy = kind.__new__(kind)
+        copy = object.__new__(kind)
         vars(copy).update(state)
         return copy
     return clone(unfitted)
