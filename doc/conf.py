@@ -14,6 +14,7 @@ extensions = [
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 
+smartquotes = False  # docstrings quote Python strings
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
@@ -27,7 +28,7 @@ html_title = project
 html_show_copyright = False
 html_show_sourcelink = False
 html_sidebars = {"**": ["pages"]}
-html_theme_options = {"navbar_center": []}
+html_theme_options = {"navbar_center": [], "secondary_sidebar_items": []}
 
 
 def skip_foreign_members(app, what, name, member, skip, options):

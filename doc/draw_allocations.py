@@ -13,8 +13,8 @@ def draw():
         "g": Nuisance(Ridge(), inputs=["m"]),
         "m": Nuisance(Ridge(), response="treatment"),
     }
-    figure = Figure(figsize=(11.5, 3.3), layout="constrained")
-    figure.get_layout_engine().set(wspace=0.08)
+    figure = Figure(figsize=(9.5, 3.1), layout="constrained")
+    figure.get_layout_engine().set(wspace=0.03)
     allocations = ("overlap", "disjoint", "independence")
     for ax, name in zip(figure.subplots(1, 3), allocations, strict=True):
         model = CrossFitEstimator(
@@ -29,4 +29,4 @@ def draw():
 
 
 if __name__ == "__main__":
-    draw().savefig(Path(__file__).parent / "_static" / "allocations.png", dpi=110)
+    draw().savefig(Path(__file__).parent / "_static" / "allocations.png", dpi=150)

@@ -64,7 +64,9 @@ def test_code_runs_and_prints_what_the_page_shows(page, capsys, monkeypatch, tmp
 def test_manual_has_no_code_in_a_form_that_would_not_be_run(page):
     text = page.read_text(encoding="utf-8")
     assert not doctest.DocTestParser().get_examples(text)
-    assert not re.findall(r"^(?! *\.\. ).*::$", text, re.M)
+    imports = re.compile(r"^ *(?:from \S+ )?import \w", re.M)
+    run = "".join(block.code for block in read_blocks(page))
+    assert len(imports.findall(text)) == len(imports.findall(run))
 
 
 def test_readme_links_to_every_page_and_to_nothing_missing():
