@@ -102,6 +102,8 @@ def take_columns(X: Any, positions: Sequence[int]) -> Any:
     positions = list(positions)
     if isinstance(X, pd.DataFrame):
         return X.iloc[:, positions]
+    if not positions:  # texts have no columns, and polars would lose the rows
+        return np.empty((n_rows(X), 0))
     if _is_polars(X):
         return X.select([X.columns[position] for position in positions])
     if _is_arrow(X):
@@ -129,17 +131,24 @@ def dense(values: Any) -> np.ndarray:
     return values.toarray() if is_sparse(values) else values
 
 
+def add_columns(columns: dict[str, Any], new: Mapping[str, Any]) -> None:
+    for name in columns.keys() & new.keys():
+        raise ValueError(
+            f"Two columns would be named {name!r}, since one of several columns is "
+            "named after its source and a suffix. Rename the nuisance or variable."
+        )
+    columns.update(new)
+
+
 def named_columns(blocks: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, block in blocks.items():
         values = dense(block)
-        if values.ndim == 1:
-            columns[name] = values
-            continue
-        values = values.reshape(len(values), -1)
-        for position in range(values.shape[1]):
-            label = name if values.shape[1] == 1 else f"{name}_{position}"
-            columns[label] = values[:, position]
+        parts = values.reshape(len(values), -1).T
+        if len(parts) == 1:
+            add_columns(columns, {name: parts[0]})
+        else:
+            add_columns(columns, {f"{name}_{j}": part for j, part in enumerate(parts)})
     return columns
 
 

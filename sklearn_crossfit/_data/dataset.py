@@ -8,7 +8,7 @@ import numpy as np
 
 from .._messages import warn
 from . import containers
-from .columns import Schema, feature_positions, locate_columns, read_schema
+from .columns import Schema, feature_positions, locate_columns, read_schema, same_places
 from .variables import as_variable
 
 
@@ -66,8 +66,7 @@ def training_data(
     """Gather the arguments of fit."""
     X = containers.as_table(X)
     schema = read_schema(X, variable_columns)
-    same_place = {position: position for position in range(schema["n_columns"] or 0)}
-    return _gather(X, given, schema, same_place)
+    return _gather(X, given, schema, same_places(schema))
 
 
 def new_data(
@@ -83,7 +82,7 @@ def new_data(
     """
     X = containers.as_table(X)
     found = locate_columns(schema, X, owner)
-    needed = set(feature_positions(schema))
+    needed = set(feature_positions(schema) if found else ())
     needed.update(*(schema["variables"].get(name, ()) for name in wanted))
     given = {name: values for name, values in given.items() if name in wanted}
     return _gather(X, given, schema, {p: found[p] for p in found.keys() & needed})

@@ -34,8 +34,8 @@ def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
     if values.shape[1:] == (1,):
         # A column would broadcast against predictions into an n-by-n array.
         values = values[:, 0]
-    if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
-        # Narrow integers wrap around in formulas such as 2 * treatment - 1.
+    if values.dtype.kind in "iu" and values.dtype != np.int64 and values.max() < 2**63:
+        # Narrow and unsigned integers wrap around, as in 2 * treatment - 1.
         values = values.astype(np.int64)
     if name in STANDARD_VARIABLES:
         _check_complete(name, values)

@@ -11,11 +11,14 @@ from sklearn.utils.metaestimators import available_if
 
 from .._data.dataset import Rows
 from .._execution.jobs import Job
-from .._results.quality import nuisance_quality
+from .._execution.readout import Readout
+from .._messages import warn
+from .._results.quality import names_to_score, nuisance_quality
 from .._spec.learners import tags_of
 from .._spec.method import Method
 from .._spec.settings import Aggregator
-from .base import DEFAULT_REQUESTS
+from .._spec.signatures import Call
+from .base import DEFAULT_REQUESTS, missing_variable
 from .declaration import Coding
 from .docstrings import documented
 from .estimating import Estimating
@@ -176,9 +179,10 @@ class CrossFitEstimator(UserGraph, Estimating):
     ) -> float:
         """Return R² on the given rows.
 
-        In predict mode it is that of ``predict``. In estimate mode it is the panel
-        models' mean over the nuisances whose response is a variable, with the Brier
-        skill for probabilities: it rates the nuisances, never the estimate.
+        In predict mode it is that of ``predict``, against ``y`` or, with
+        ``target=None``, against the nuisance's own response. In estimate mode it is the
+        panel models' mean over the nuisances whose response is a variable: it rates the
+        nuisances, never the estimate. Probabilities count with their Brier skill.
 
         Parameters
         ----------
@@ -198,16 +202,37 @@ class CrossFitEstimator(UserGraph, Estimating):
         )
         if self._fitted_state()["mode"] == "estimate":
             return self._nuisance_score(X, variables)
+        return self._prediction_score(X, variables)
+
+    def _prediction_score(self, X: Any, given: Mapping[str, Any]) -> float:
         self._fitted_panels()
         target = self._fitted_target()
-        data = self._data_to_predict(X, variables, target, "score", also=("y",))
+        sole = self._sole_readout(target, given)
+        needed = names_to_score(sole) if sole else ["y"]
+        data = self._data_to_predict(X, given, target, "score", also=tuple(needed))
         predicted = self._run_ensemble(data, target)
-        sole = self._state["readouts"].get("" if target.function else target.names[0])
-        if sole and sole["response"] == "y" and sole["classes"] and not sole["levels"]:
+        if sole and (sole["classes"] or sole["levels"]):
             rows = Rows(data, np.arange(data.n_rows))
-            return nuisance_quality({**sole, "rows": None}, predicted, rows).score
-        weights = data.variables.get("sample_weight")
-        return float(r2_score(data.variables["y"], predicted, sample_weight=weights))
+            return nuisance_quality(sole, predicted, rows).score
+        observed, weights = (
+            data.variables[needed[0]],
+            data.variables.get("sample_weight"),
+        )
+        return float(r2_score(observed, predicted, sample_weight=weights))
+
+    def _sole_readout(self, target: Call, given: Mapping[str, Any]) -> Readout | None:
+        """Return the nuisance that `predict` passes on, if it has a response."""
+        sole = None if target.function else self._state["readouts"][target.names[0]]
+        if sole is None or (response := sole["response"]) is None:
+            return None
+        in_X = response in self._state["schema"]["variables"]
+        if not in_X and given.get(response) is None and given["y"] is not None:
+            warn(
+                missing_variable("score", response, self._column_form(response))
+                + f" For now, y is taken to hold the values of {response}."
+            )
+            response = "y"
+        return {**sole, "response": response, "rows": None}
 
     @available_if(_in_mode("estimate"))
     def confint(self, level: float = 0.95) -> Any:

@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from .._data.variables import level_codes
+from .._data.variables import is_numeric, level_codes
 from .._execution.binding import Bound
 from .._messages import counted, quote, suggestion, warn
 from .._schedule.folds import FoldSource, is_default
+from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance
 from .declaration import Entry
 
@@ -39,6 +40,24 @@ def warn_if_weights_are_ignored(entry: Entry) -> None:
                     f"The fit of nuisance {name!r} has no argument sample_weight, so "
                     "it is trained without the weights. Add that argument."
                 )
+
+
+def warn_if_classes_are_not_indicators(method: Method, bounds: Iterable[Bound]) -> None:
+    """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
+    for bound in bounds:
+        response, classes = bound.readout["response"], bound.readout["classes"]
+        if not (response and classes) or len(classes) != 2 or classes == [0, 1]:
+            continue
+        both = {response, bound.name}
+        if is_numeric(bound.data.variables[response]) and any(
+            both <= set(call.names) for _, _, call in method.requests()
+        ):
+            warn(
+                f"Nuisance {bound.name!r} is the probability that {response} is "
+                f"{quote(classes[1])} rather than {quote(classes[0])}, so "
+                f"{response} - {bound.name} is no residual. Code {response} as 0 and "
+                f"1, unless your function allows for that."
+            )
 
 
 def check_arm_sizes(entry: Entry, bounds: Iterable[Bound], folds: FoldSource) -> None:

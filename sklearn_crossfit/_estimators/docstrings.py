@@ -97,8 +97,8 @@ outcome_model : estimator, default=None
     categories and missing values.""",
     "propensity_model": """\
 treatment_model : classifier, float, str or dict, default=None
-    Predicts the arm; None is a default. Or the known probability of treatment: a
-    number or a column's name, or a dict from each arm to either.""",
+    Predicts the arm; None is a default. Or the known probability of the arm that is
+    not the control: a number or a column's name; or a dict from each arm to either.""",
     "effect_model": """\
 effect_model : regressor, default=None
     Learns the effect from pseudo-outcomes. None is a well-regularised default.""",

@@ -11,6 +11,7 @@ from .._spec.learners import is_estimator
 from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance, Nuisance
 from .._spec.signatures import Call
+from .data_checks import warn_if_classes_are_not_indicators
 from .declaration import Coding
 from .predicting import Predicting
 
@@ -35,6 +36,10 @@ class UserGraph(Predicting):
                 f"such as {{'treatment': 'p401'}}; got {columns!r}."
             )
         return dict(columns)
+
+    def _store(self, job: Job, method: Method, coding: Coding) -> None:
+        super()._store(job, method, coding)
+        warn_if_classes_are_not_indicators(method, job.bounds.values())
 
     def _store_predictor(self, job: Job, method: Method) -> None:
         super()._store_predictor(job, method)
@@ -83,7 +88,7 @@ class UserGraph(Predicting):
             if is_estimator(value):
                 nested = value.get_params()
                 if _is_bare(value):
-                    nested = nested | Nuisance(value).get_params()
+                    nested = _short_names(nested) | Nuisance(value).get_params()
                 parameters.update({f"{name}__{k}": v for k, v in nested.items()})
         return parameters
 
@@ -135,6 +140,15 @@ def _is_bare(value: Any) -> bool:
     return not isinstance(value, Nuisance | FunctionNuisance)
 
 
+def _short_names(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Keep those of a bare estimator that no option of Nuisance shadows."""
+    return {
+        key: value
+        for key, value in parameters.items()
+        if key.partition("__")[0] not in _NUISANCE_OPTIONS
+    }
+
+
 def _set_nested(name: str, value: Any, parameters: dict[str, Any]) -> Any:
     if not is_estimator(value):
         raise ValueError(f"Nuisance {name!r} is {value!r}, which has no parameters.")
@@ -149,6 +163,8 @@ def _set_nested(name: str, value: Any, parameters: dict[str, Any]) -> Any:
         }
     )
     has_options = any(
-        key in _NUISANCE_OPTIONS.keys() - {"estimator"} for key in parameters
+        parameters.get(key, default) is not default
+        for key, default in _NUISANCE_OPTIONS.items()
+        if key != "estimator"
     )
     return wrapper if has_options else wrapper.estimator

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from .._data import containers
 from .._data.columns import select_features
 from .._data.dataset import Dataset
 from .._data.variables import MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
+from .._messages import listing
 from .._spec.fit_keywords import group_routes, weight_keyword
 from .._spec.learners import Path, is_classifier
 from .._spec.method import Method
@@ -64,6 +66,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
         classes=None,
         response=None,
         rows=None,
+        originals={},
     )
     declared = recipe.declared
     if isinstance(declared, FunctionNuisance):
@@ -122,6 +125,8 @@ def _read_columns(
     if split_by is not None:
         purpose = f"{'by' if declared.by else 'vary'} of nuisance {name!r}"
         readout["levels"] = _discrete_levels(split_by, data, purpose)
+    if recipe.is_frozen and declared.vary in data.level_names:
+        readout["originals"]["vary"] = data.level_names[declared.vary]
     for variable in appended:
         values = data.variables.get(variable)
         if values is None or recipe.is_frozen:  # which expects the values as they are
@@ -158,8 +163,9 @@ def _read_response(
     if not isinstance(response, str) or response not in data.variables:
         return
     values, name = data.variables[response], recipe.name
-    if classifies and recipe.is_frozen:
-        readout["classes"] = np.asarray(declared.estimator.classes_).tolist()
+    if recipe.is_frozen:
+        if not _read_frozen_response(readout, declared, data, classifies):
+            return
     elif classifies and readout["columnwise"]:
         readout["classes"] = sorted_levels(response, values.ravel())
     elif classifies and values.ndim == 1:
@@ -184,6 +190,40 @@ def _read_response(
     if scorable and not (mask and set(mask.names) & set(method.recipes)):
         readout["response"] = response
         readout["rows"] = stored(mask) if mask else None
+
+
+def _read_frozen_response(
+    readout: Readout, declared: Nuisance, data: Dataset, classifies: bool
+) -> bool:
+    """Align a frozen learner with its response, and tell whether it predicts that."""
+    response = str(declared.response)
+    values, levels = data.variables[response], data.level_names.get(response)
+    classes = list(getattr(declared.estimator, "classes_", ())) if classifies else []
+    if levels is None:
+        # It is never trained, so its response may be "y" only because that is default.
+        if not classifies:
+            return is_numeric(values)
+        if values.ndim > 1 or np.ndim(classes[:1]) > 1:
+            return False
+        if not set(pd.unique(values)) <= set(classes):
+            return False
+        readout["classes"] = np.asarray(classes).tolist()
+    elif classifies:
+        if set(classes) != set(levels):
+            raise ValueError(
+                f"The frozen classifier of nuisance {readout['name']!r} knows the "
+                f"classes {listing(classes)}, but {response} has {listing(levels)}. "
+                f"Code {response} as it was when the classifier was fitted."
+            )
+        readout["classes"] = list(range(len(levels)))
+        readout["originals"]["response"] = levels
+    elif levels != [0, 1]:
+        raise ValueError(
+            f"The frozen regressor of nuisance {readout['name']!r} needs {response} "
+            f"coded 0 for the reference and 1 otherwise; got {listing(levels)}. "
+            "Recode it, or freeze a classifier."
+        )
+    return True
 
 
 def _weight_keyword(recipe: Recipe, declared: Nuisance, data: Dataset) -> str | None:

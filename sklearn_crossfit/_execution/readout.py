@@ -35,6 +35,8 @@ class Readout(TypedDict):
     classes: list[Any] | None
     response: str | None  # the variable that it can be scored against
     rows: StoredCall | None  # the rows that it can be scored on
+    # A frozen learner knows a recoded "vary" or "response" by its original levels.
+    originals: dict[str, list[Any]]
 
 
 def stored(call: Call) -> StoredCall:
@@ -61,7 +63,8 @@ def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
     blocks: dict[str, Any] = {}
     for name, values in appended.items():
         levels = readout["categories"].get(name)
-        blocks.update(_indicators(name, values, levels) if levels else {name: values})
+        new = _indicators(name, values, levels) if levels else {name: values}
+        containers.add_columns(blocks, new)
     return containers.append_columns(X, blocks, keep=features != [])
 
 
@@ -81,9 +84,8 @@ def predict_rows(readout: Readout, model: Any, rows: Rows) -> Any:
     if readout["predict"] is not None:
         values = _as_array(readout, Call(**readout["predict"])(rows, model=model))
     elif readout["vary"] is not None:
-        varied = (
-            np.repeat(containers.to_numpy([v]), len(rows)) for v in readout["levels"]
-        )
+        levels = readout["originals"].get("vary", readout["levels"])
+        varied = (np.repeat(containers.to_numpy([v]), len(rows)) for v in levels)
         values = _side_by_side(
             [_call(readout, model, design_matrix(readout, rows, v)) for v in varied]
         )
@@ -113,7 +115,8 @@ def _call(readout: Readout, learner: Any, X: Any) -> Any:
     if isinstance(values, list):  # one array per output
         return _side_by_side([_probabilities(part) for part in values])
     values = np.asarray(values)
-    classes, fitted = readout["classes"], list(getattr(learner, "classes_", ()))
+    classes = readout["originals"].get("response", readout["classes"])
+    fitted = list(getattr(learner, "classes_", ()))
     if classes is not None and fitted != classes and set(fitted) == set(classes):
         values = values[:, [fitted.index(label) for label in classes]]
     return _probabilities(values)

@@ -67,16 +67,23 @@ class ReadyMade(BaseCrossFit):
             if variable not in data.variables:
                 form = self._column_form(variable)
                 raise ValueError(missing_variable(f"{owner}.fit", variable, form))
-            codes.check_varies(variable, data.variables[variable])
+            weights = data.variables.get("sample_weight")
+            codes.check_varies(variable, data.variables[variable], weights)
             coding[variable] = self._learn_exposure(variable, data)
         return coding
+
+    def _is_dose(self, values: np.ndarray, model: Any) -> bool:
+        wants_arms = isinstance(model, Mapping) or (
+            is_estimator(model) and is_classifier(model)
+        )
+        return self._takes_doses and not codes.has_arms(values, wants_arms)
 
     def _learn_exposure(self, variable: str, data: Dataset) -> dict[str, Any]:
         values, model = data.variables[variable], self._model(variable)
         control = self.control if variable == "treatment" else None
         classifies = is_estimator(model) and is_classifier(model)
         entry: dict[str, Any] = {"arms": None, "known": None, "binary": None}
-        if not self._takes_doses or codes.has_arms(values, classifies):
+        if not self._is_dose(values, model):
             if variable != "treatment" and not is_numeric(values):
                 if codes.is_known(model) and not isinstance(model, Mapping):
                     raise ValueError(

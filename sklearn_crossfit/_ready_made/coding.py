@@ -39,22 +39,24 @@ def outcome_classes(y: np.ndarray, classifies: bool) -> list[Any] | None:
     return classes
 
 
-def check_varies(name: str, values: np.ndarray) -> None:
+def check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> None:
+    rows = "rows" if weights is None else "rows with weight"
+    values = values if weights is None else values[weights > 0]
     columns = values.reshape(len(values), -1)
     for position in np.flatnonzero((columns == columns[0]).all(axis=0)):
         where = f"Column {position} of {name}" if values.ndim > 1 else name
         raise ValueError(
             f"{where} is constant: it is {quote(columns[0, position])} in all "
-            f"n_samples={len(values)} rows, so there is no effect to estimate. Check "
-            "how it was coded or filtered."
+            f"n_samples={len(values)} {rows}, so there is no effect to estimate. "
+            "Check how it was coded or filtered."
         )
 
 
-def has_arms(values: np.ndarray, classifies: bool) -> bool:
+def has_arms(values: np.ndarray, wants_arms: bool) -> bool:
     """Tell arms from doses, for a model that takes both."""
     if values.ndim != 1:
         return False
-    if classifies or not is_numeric(values):
+    if wants_arms or not is_numeric(values):
         return True
     return is_discrete(values) and len(pd.unique(values)) == 2
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.containers import to_numpy
 from .._data.dataset import Rows
 from .._data.variables import level_codes
 from .._execution.readout import Readout
@@ -24,6 +25,12 @@ def names_to_score(readout: Readout) -> list[str]:
 def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
     """Score predictions for `rows`, each at its own level of `by` or `vary`."""
     response, classes = str(readout["response"]), readout["classes"]
+    if readout["rows"] is not None:
+        # Outside these rows the response may be missing, or of another class.
+        mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool).reshape(-1)
+        if not mask.any():
+            return Quality(np.nan, np.nan)
+        rows, predicted = rows.where(mask), predicted[mask]
     observed = rows[response]
     split_by = readout["by"] or readout["vary"]
     if split_by is not None:
@@ -33,9 +40,6 @@ def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Qua
         codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
         observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
     weights = rows["sample_weight"] if rows.has_variable("sample_weight") else None
-    if readout["rows"] is not None:
-        mask = np.asarray(Call(**readout["rows"])(rows), dtype=float).reshape(-1)
-        weights = mask if weights is None else mask * weights
     pooled = classes is not None and len(classes) > 2
     return r_squared(observed, predicted, weights, pooled)
 

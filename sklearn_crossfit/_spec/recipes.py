@@ -192,6 +192,11 @@ def _check_options(name: str, declared: Nuisance) -> tuple[str, ...]:
 
 
 def _check_frozen(name: str, declared: Nuisance) -> None:
+    if isinstance(declared, ColumnwiseNuisance):
+        raise ValueError(
+            f"Nuisance {name!r} needs a model for each arm or treatment, which one "
+            "frozen estimator cannot give. Remove the FrozenEstimator."
+        )
     for option in ("train_folds", "by", "rows", "weight", "fit_params"):
         if getattr(declared, option) is not None:
             raise ValueError(

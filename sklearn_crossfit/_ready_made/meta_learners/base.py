@@ -3,11 +3,16 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 
+from ..._data import containers
+from ..._data.columns import copies_of
+from ..._data.dataset import Dataset
 from ..._estimators.base import DEFAULT_REQUESTS
 from ..._estimators.declaration import Coding
 from ..._estimators.predicting import Predicting
 from ..._execution.jobs import Job
+from ..._messages import quote, warn
 from ..._spec.learners import is_classifier
 from ..._spec.method import Method
 from ..._spec.nuisance import ColumnwiseNuisance, Nuisance
@@ -17,6 +22,9 @@ from ..default_models import default_effect_model
 from ..formulas import against_control, squeezed
 from .scorer import EffectScorer
 
+_FIRST_ROWS = 32
+_MAX_SEARCHED_COLUMNS = 1000
+
 
 def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
     return squeezed(against_control(outcome))
@@ -24,6 +32,25 @@ def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
 
 def the_effect(effect: np.ndarray) -> np.ndarray:
     return effect
+
+
+def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
+    """A model that has the treatment twice gives part of the effect to the copy."""
+    width = containers.n_columns(data.X) or 0
+    too_costly = width > _MAX_SEARCHED_COLUMNS or containers.is_sparse(data.X)
+    if too_costly or data.n_rows < _FIRST_ROWS:  # where one may match by chance
+        return
+    treatment, suspects = data.variables["treatment"], list(range(width))
+    # The first rows clear nearly every column, without a full pass.
+    for X in (containers.take_rows(data.X, np.arange(_FIRST_ROWS)), data.X):
+        suspects = copies_of(treatment[: containers.n_rows(X)], X, suspects)
+    for position in suspects:
+        labels = containers.column_labels(data.X)
+        warn(
+            f"Column {quote(labels[position] if labels else position)} of X splits the "
+            "rows exactly as the treatment does, so the effect cannot be told from "
+            "that column's. Drop it, or name it as treatment_column."
+        )
 
 
 class MetaLearner(ReadyMade, Predicting):
@@ -40,6 +67,17 @@ class MetaLearner(ReadyMade, Predicting):
     def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
         return self._target(coding), self._nuisances(coding)
 
+    def _learn_coding(self, data: Dataset) -> Coding:
+        if data.schema["n_columns"] == 0:
+            raise ValueError(
+                f"X has 0 feature(s) (shape=({data.n_rows}, 0)) while a minimum of 1 "
+                "is required for an effect to depend on."
+            )
+        coding = super()._learn_coding(data)
+        if not hasattr(self, "treatment_model"):  # whose perfect fit would show it
+            _warn_if_treatment_is_a_feature(data)
+        return coding
+
     def _fitted_target(self) -> Call:
         # Built anew, so that a pickle holds none of this package's functions.
         return as_call(self._target(self._state["coding"]), "The target")
@@ -50,6 +88,10 @@ class MetaLearner(ReadyMade, Predicting):
             raise ValueError(
                 "effect_model must be a regressor, also for a binary outcome; got "
                 f"{type(learner).__name__}."
+            )
+        if isinstance(learner, FrozenEstimator):
+            raise ValueError(
+                "effect_model is what this learner trains, so it cannot be frozen."
             )
         return (Nuisance if n_columns == 1 else ColumnwiseNuisance)(learner, **options)
 

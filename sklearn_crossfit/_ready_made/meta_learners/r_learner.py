@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._data.variables import is_discrete
 from ..._estimators.declaration import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
@@ -63,8 +64,8 @@ class RLearner(UsesPropensity, MetaLearner):
     """Conditional effects by regressing residual on residual (Nie and Wager 2021).
 
     The effect model must take ``sample_weight``. A numeric treatment with more than two
-    values is a dose, whose effect per unit is predicted and whose ``treatment_model``
-    is a regressor; pass a classifier to compare them as arms. With more than two arms,
+    values is a dose if ``treatment_model`` is a regressor, or if that is None and there
+    are more than 20 values; its effect per unit is predicted. With more than two arms,
     each is compared with the control on the rows of those two.
 
     Parameters
@@ -164,6 +165,11 @@ class RLearner(UsesPropensity, MetaLearner):
             **self._propensity(),
             "effect": self._effect(n_arms - 1, rows=rows, **options),
         }
+
+    def _is_dose(self, values: np.ndarray, model: Any) -> bool:
+        # With no model to go by, a few levels are arms, as for the other learners.
+        few_levels = model is None and is_discrete(values)
+        return not few_levels and super()._is_dose(values, model)
 
     def _learn_coding(self, data: Dataset) -> Coding:
         if np.ndim(data.variables.get("treatment", 0)) > 1:

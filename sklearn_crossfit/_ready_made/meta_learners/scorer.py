@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ..._data import containers
-from ..._data.dataset import Dataset, training_data
-from ..._data.variables import level_codes
-from ..._estimators.base import DEFAULT_REQUESTS, missing_variable
+from ..._data.dataset import Dataset
+from ..._data.variables import is_numeric, level_codes
+from ..._estimators.base import DEFAULT_REQUESTS
 from ..._estimators.declaration import Coding
-from ..._messages import check_choice, counted, quote
+from ..._messages import check_choice, counted, listing, quote
 from ..._schedule.folds import DEFAULT_FOLDS
 from .. import coding as codes
 from ..base import ReadyMade, count_arms
@@ -25,6 +23,7 @@ from ..formulas import (
     doubly_robust,
     per_arm,
 )
+from .candidates import final_learner, validation_data
 
 _CLIP = 0.01
 _SEED = 0
@@ -69,6 +68,16 @@ class _Yardstick(ReadyMade):
 
     def _own_keywords(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return given
+
+    def _learn_coding(self, data: Dataset) -> Coding:
+        coding = super()._learn_coding(data)
+        classes = coding["y"]
+        if classes and is_numeric(data.variables["y"]) and classes[1] != classes[0] + 1:
+            raise ValueError(
+                "The scorer's outcome_model is a classifier, but the effects are in "
+                f"the units of y, which is {listing(classes)}. Code y as 0 and 1."
+            )
+        return coding
 
     def _learn_exposure(self, variable: str, data: Dataset) -> dict[str, Any]:
         model, known = self.treatment_model, None
@@ -186,8 +195,8 @@ class EffectScorer:
             "groups": groups,
             "sample_weight": sample_weight,
         }
-        learner, prepared = _final_learner(estimator, X)
-        data, arms = _validation_data(learner, X, prepared, given)
+        learner, prepared = final_learner(estimator, X, given)
+        data, arms = validation_data(learner, X, prepared, given)
         if self.loss == "dr" and arms is None:
             raise ValueError("loss='dr' needs discrete arms. For a dose, use loss='r'.")
         variables = {**data.variables, "effect": learner.predict(prepared)}
@@ -201,63 +210,6 @@ class EffectScorer:
             data.X, variables
         )
         return -float(np.average(losses, weights=variables.get("sample_weight")))
-
-
-def _final_learner(estimator: Any, X: Any) -> tuple[Any, Any]:
-    while True:
-        if hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
-        else:
-            return estimator, X
-
-
-def _validation_data(
-    learner: Any, X: Any, prepared: Any, given: dict[str, Any]
-) -> tuple[Dataset, list[Any] | None]:
-    """Return the rows, with the treatment out of X and not yet coded; and its arms."""
-    state = learner._fitted_state() if hasattr(learner, "_fitted_state") else None
-    if state and state["schema"]["variables"].keys() & given.keys():
-        inner = learner._raw_data(prepared, given, given.keys())
-        given = dict(inner.variables)
-        X = _without_treatment(X, given.get("treatment"), inner.X)
-    data = training_data(X, given, {})
-    for name in ("y", "treatment"):
-        if name not in data.variables:
-            raise ValueError(missing_variable("score", name, "treatment_column=..."))
-    treatment = data.variables["treatment"]
-    if not isinstance(learner, ReadyMade):
-        has_arms = codes.has_arms(treatment, np.ndim(learner.predict(prepared)) > 1)
-        return data, codes.order_arms(
-            "treatment", treatment, None
-        ) if has_arms else None
-    coding = learner._state["coding"]
-    if coding["y"] is not None:
-        data = data.with_variables(y=level_codes("y", data.variables["y"], coding["y"]))
-    return data, coding["treatment"]["arms"]
-
-
-def _without_treatment(X: Any, treatment: np.ndarray | None, fallback: Any) -> Any:
-    """Drop the treatment from the raw X, where it may have another name or scale."""
-    X = containers.as_table(X)
-    width = containers.n_columns(X)
-    if treatment is None or width is None or containers.is_sparse(X):
-        return fallback
-    pattern = pd.factorize(treatment, sort=True)[0]
-    first_seen = pd.factorize(pattern)[0]
-
-    def is_treatment(position: int) -> bool:
-        column = containers.to_numpy(containers.get_column(X, position))
-        if not np.array_equal(pd.factorize(column)[0], first_seen):
-            return False
-        # All columns without ties split the rows alike, so a dose must also rank so.
-        ranks = pd.factorize(column, sort=True)[0]
-        return 2 * pattern.max() < len(pattern) or np.array_equal(ranks, pattern)
-
-    kept = [position for position in range(width) if not is_treatment(position)]
-    return containers.take_columns(X, kept) if len(kept) < width else fallback
 
 
 def _fold_count(data: Dataset, arms: list[Any] | None) -> int:
