@@ -1,0 +1,105 @@
+"""scikit-learn's own estimator checks."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.utils.estimator_checks import (
+    check_transformer_data_not_an_array,
+    check_transformer_general,
+    parametrize_with_checks,
+)
+
+from sklearn_crossfit import (
+    CrossFitEstimator,
+    CrossFitTransformer,
+    DRLearner,
+    Nuisance,
+    RLearner,
+    SLearner,
+    TLearner,
+    XLearner,
+)
+
+
+class Alternating:
+    """Treats every other row, since the checks pass only X and y."""
+
+    def fit(self, X, y=None, sample_weight=None):
+        return super().fit(X, y, treatment=alternate(X), sample_weight=sample_weight)
+
+    def fit_predict(self, X, y=None):
+        return super().fit_predict(X, y, treatment=alternate(X))
+
+    def score(self, X, y=None):
+        return super().score(X, y, treatment=alternate(X))
+
+
+def alternate(X):
+    if not hasattr(X, "shape"):
+        X = np.asarray(X)
+    if len(X.shape) == 2 and X.shape[1] == 30:
+        # These checks repeat and shuffle rows, and a row must keep its treatment.
+        first = (X.toarray() if hasattr(X, "toarray") else X)[:, 0]
+        return first > 0.5
+    return np.arange(X.shape[0]) % 2
+
+
+class AlternatingS(Alternating, SLearner):
+    pass
+
+
+class AlternatingT(Alternating, TLearner):
+    pass
+
+
+class AlternatingX(Alternating, XLearner):
+    pass
+
+
+class AlternatingR(Alternating, RLearner):
+    pass
+
+
+class AlternatingDR(Alternating, DRLearner):
+    pass
+
+
+def mean_residual(y, g, sample_weight=None):
+    return np.average(y - g, weights=sample_weight, axis=0)
+
+
+ESTIMATORS = [
+    CrossFitEstimator(mean_residual, {"g": Nuisance(Ridge())}, cv=2),
+    CrossFitEstimator(nuisances={"g": Ridge()}, mode="predict", cv=2),
+    CrossFitTransformer(nuisances={"g": Ridge()}, cv=2),
+    AlternatingS(Ridge(tol=1e-12), cv=2),
+    AlternatingT(Ridge(), cv=2),
+    AlternatingX(Ridge(), 0.5, Ridge(), cv=2, nested=False),
+    AlternatingR(Ridge(), 0.5, Ridge(), cv=3),
+    AlternatingDR(Ridge(), 0.5, Ridge(), cv=2, nested=False),
+]
+
+
+def expected_failures(estimator):
+    if not isinstance(estimator, CrossFitTransformer):
+        return {}
+    reason = "as in TargetEncoder, fit_transform is out of fold and transform is not"
+    return {
+        "check_transformer_general": reason,
+        "check_transformer_data_not_an_array": reason,
+    }
+
+
+@parametrize_with_checks(
+    ESTIMATORS, expected_failed_checks=expected_failures, xfail_strict=True
+)
+def test_estimator_passes_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "check", [check_transformer_general, check_transformer_data_not_an_array]
+)
+def test_the_transformer_passes_where_all_folds_learn_the_same(check):
+    copying = Nuisance(LinearRegression(), response=lambda X: np.asarray(X)[:, 0])
+    check("CrossFitTransformer", CrossFitTransformer(nuisances={"g": copying}))
