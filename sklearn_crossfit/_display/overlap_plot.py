@@ -13,7 +13,7 @@ _DASHES = ("solid", (0, (4, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1.5, 1)))
 def plot_overlap(
     counts: np.ndarray, variable: str, arms: list[Any], clip: float, ax: Any
 ) -> Any:
-    names = [label(f"{variable} = {arm}", 60) for arm in arms]
+    names = [label(f"{variable} = {arm}", 48) for arm in arms]
     if ax is None:
         ax = new_axes(6.0, 3.4 + 0.19 * sum(name.count("\n") + 1 for name in names))
     edges = np.linspace(0, 1, counts.shape[1] + 1)
