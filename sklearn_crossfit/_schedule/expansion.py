@@ -3,6 +3,7 @@
 Sets of folds are bit masks.
 """
 
+from bisect import bisect_left
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -67,7 +68,7 @@ class _Expansion:
             self.windows.append(window)
             self.reach.append(reach)
         tops = {p: self.predictor(p, 0, 0) for p in layout.outputs.values()}
-        return self._one_per_instance(tops)
+        return self._one_per_instance(panel, tops)
 
     def predictor(self, position: int, shared: int, left_out: int) -> int:
         """Return an instance's predictor that saw no fold of `left_out`.
@@ -121,11 +122,12 @@ class _Expansion:
             self.predictor(position, left_out, left_out | 1 << fold) for fold in folds
         )
 
-    def _one_per_instance(self, chosen: dict[int, int]) -> tuple[int, ...]:
+    def _one_per_instance(self, panel: int, chosen: dict[int, int]) -> tuple[int, ...]:
         """Complete the target's predictors to one for every instance.
 
-        An instance that is needed only to fit may exist only as nested copies. The
-        first of them then stands for it, which spares a fit that nothing would use.
+        An instance that is needed only to fit may exist only as nested copies. One
+        of them then stands for it, which spares a fit that nothing would use. The
+        choice rotates with the panel, so that all folds count alike.
         """
         instances = self.layout.instances
         fallback: dict[int, int] = {}
@@ -137,8 +139,10 @@ class _Expansion:
             for name, used in zip(node.predict_deps, predictor.inputs, strict=True):
                 into.setdefault(deps[name], used)
             fit = self.fits[predictor.fit]
+            start = (panel + instance.offset) % self.layout.n_folds
             for name, copies in zip(node.fit_deps, fit.inputs, strict=True):
-                fallback.setdefault(deps[name], copies[0])
+                first = bisect_left(fit.folds, start) % len(copies)
+                fallback.setdefault(deps[name], copies[first])
         merged = fallback | chosen
         return tuple(merged[position] for position in range(len(instances)))
 
