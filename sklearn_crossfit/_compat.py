@@ -27,6 +27,13 @@ def declared_outside_parameters(estimator: Any) -> tuple[Any, Any]:
     )
 
 
+class WeightedScorerMixin:
+    """With routing off, a search asks each of several scorers if it takes weights."""
+
+    def _accept_sample_weight(self) -> bool:
+        return True
+
+
 class DiagramMixin:
     """Draw the learners of `_named_learners` side by side in a notebook."""
 

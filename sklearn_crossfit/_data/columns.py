@@ -1,11 +1,9 @@
 """The columns of X: finding them in fit, and finding them again afterwards."""
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any, TypedDict
 
 import numpy as np
-import pandas as pd
 
 from .._messages import is_integer, listing, quote, suggestion, warn
 from . import containers
@@ -199,25 +197,3 @@ def _locate_by_label(
             f"{owner}. {' '.join(problems)}"
         )
     return {p: now[label] for p, label in enumerate(fitted) if label in now}
-
-
-def copies_of(values: np.ndarray, X: Any, positions: Iterable[int]) -> list[int]:
-    """Return those of the columns that hold `values`, under any coding or scale."""
-    ranks = pd.factorize(values, sort=True)[0]
-    first_seen = pd.factorize(ranks)[0]
-    # All columns without ties split the rows alike, so a dose must also rank alike.
-    has_ties = 2 * ranks.max() < len(ranks)
-
-    def is_copy(column: np.ndarray) -> bool:
-        try:
-            return np.array_equal(pd.factorize(column)[0], first_seen) and (
-                has_ties or np.array_equal(pd.factorize(column, sort=True)[0], ranks)
-            )
-        except (TypeError, ValueError):  # its cells are lists, images or the like
-            return False
-
-    return [
-        position
-        for position in positions
-        if is_copy(containers.to_numpy(containers.get_column(X, position)))
-    ]

@@ -77,6 +77,14 @@ def pandas_index(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.DataFrame | pd.Series) else None
 
 
+def ordered_categories(values: Any) -> list[Any]:
+    """Return the levels that occur, in their declared order; none without an order."""
+    dtype = getattr(values, "dtype", None)
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+        return []
+    return list(pd.Categorical(values).remove_unused_categories().categories)
+
+
 def take_rows(X: Any, rows: np.ndarray) -> Any:
     """Return a copy of the rows at these positions."""
     if isinstance(X, np.ndarray):
@@ -211,6 +219,8 @@ def to_numpy(values: Any) -> np.ndarray:
     """Return the values in their plainest NumPy type; text becomes objects."""
     if not isinstance(values, np.ndarray):
         values = _unwrap(values)
+    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        values = np.where(values.mask, np.nan, values.data.astype(object))
     values = np.asarray(values)
     if values.dtype.kind in "UT":
         return values.astype(object)

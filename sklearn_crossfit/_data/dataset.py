@@ -97,6 +97,7 @@ def _gather(
     given = {name: values for name, values in given.items() if values is not None}
     _warn_if_indexes_disagree({"X": X, **given})
     variables = {name: as_variable(name, raw, n_rows) for name, raw in given.items()}
+    _warn_if_order_is_lost(given.get("y"))
     labels = {name: containers.column_labels(raw) for name, raw in given.items()}
     for name, positions in schema["variables"].items():
         if not all(position in found for position in positions):
@@ -119,6 +120,17 @@ def _gather(
             X = containers.take_columns(X, kept)
     named = {name: columns for name, columns in labels.items() if columns}
     return Dataset(X, variables, n_rows, schema, named)
+
+
+def _warn_if_order_is_lost(y: Any) -> None:
+    """With "low" < "high" the event would be "low", and every effect negated."""
+    levels = containers.ordered_categories(y)
+    if [type(level) for level in levels] == [str, str] and levels[0] > levels[1]:
+        warn(
+            f"y is ordered {levels[0]!r} < {levels[1]!r}, but classes go in sorted "
+            f"order, so probabilities are those of {levels[0]!r}. For the other, pass "
+            f"y == {levels[1]!r}."
+        )
 
 
 def _warn_if_indexes_disagree(arguments: Mapping[str, Any]) -> None:

@@ -163,6 +163,8 @@ def _read_response(
     if not isinstance(response, str) or response not in data.variables:
         return
     values, name = data.variables[response], recipe.name
+    if recipe.anatomy.holds_frozen_classifier and not recipe.is_frozen:
+        _check_not_recoded(name, response, data.level_names.get(response, []))
     if recipe.is_frozen:
         if not _read_frozen_response(readout, declared, data, classifies):
             return
@@ -190,6 +192,15 @@ def _read_response(
     if scorable and not (mask and set(mask.names) & set(method.recipes)):
         readout["response"] = response
         readout["rows"] = stored(mask) if mask else None
+
+
+def _check_not_recoded(name: str, response: str, levels: list[Any]) -> None:
+    if levels != list(range(len(levels))):
+        raise ValueError(
+            f"The learner of nuisance {name!r} is trained on {listing(levels)} of "
+            f"{response} recoded as 0, 1, ..., which the frozen classifier inside it "
+            f"does not know. Freeze the whole learner, or code {response} that way."
+        )
 
 
 def _read_frozen_response(

@@ -76,6 +76,7 @@ class Anatomy:
     unseeded: list[Path] = field(default_factory=list)
     threaded: list[Path] = field(default_factory=list)
     holds_frozen: bool = False
+    holds_frozen_classifier: bool = False
     has_default_stacker: bool = False
 
 
@@ -105,6 +106,7 @@ def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
         return kind, dissect(parts).key
     if isinstance(value, FrozenEstimator):
         found.holds_frozen = True
+        found.holds_frozen_classifier |= is_classifier(value)
         return SameObject(value)
     if is_estimator(value):
         return _walk_estimator(value, path, found)

@@ -112,6 +112,7 @@ HOLES = {
     "y": ("y", with_holes(y)),
     "infinite y": ("y", with_holes(y, np.inf)),
     "nullable y": ("y", pd.Series(with_holes(y, None), dtype="Float64")),
+    "masked y": ("y", np.ma.array(y, mask=np.isnan(with_holes(y)))),
     "treatment": ("treatment", with_holes(d)),
     "text treatment": ("treatment", with_holes(WORDS)),
     "nullable treatment": ("treatment", pd.array(with_holes(d == 1, None))),
@@ -218,3 +219,9 @@ def test_a_regressor_refuses_a_text_response():
 def test_a_classifier_refuses_a_continuous_response():
     with pytest.raises(ValueError, match="y is continuous, with 150 distinct values"):
         CrossFitEstimator(None, {"g": QuickClassifier()}, mode="predict").fit(X, y)
+
+
+def test_an_ordered_outcome_whose_top_level_sorts_first_warns():
+    outcome = pd.cut(pd.Series(y), [-np.inf, 1, np.inf], labels=["low", "high"])
+    with pytest.warns(UserWarning, match="probabilities are those of 'low'"):
+        build("T", QuickClassifier()).fit(X, outcome, treatment=d)

@@ -90,9 +90,13 @@ def expected_failures(estimator):
     }
 
 
-@parametrize_with_checks(
+CHECKS = parametrize_with_checks(
     ESTIMATORS, expected_failed_checks=expected_failures, xfail_strict=True
 )
+
+
+# scikit-learn 1.8 gives the cases as a generator, which pytest has deprecated.
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_estimator_passes_check(estimator, check):
     check(estimator)
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
@@ -84,3 +85,13 @@ def test_a_frozen_s_learner_is_asked_about_the_original_levels(control, step):
 def test_a_frozen_effect_model_is_refused():
     with pytest.raises(ValueError, match="effect_model .* cannot be frozen"):
         DRLearner(Ridge(), 0.5, frozen(Ridge(), X, y)).fit(X, y, treatment=d)
+
+
+def test_a_frozen_classifier_inside_a_learner_is_refused_if_the_arms_are_recoded():
+    inside = make_pipeline(frozen(LogisticRegression(), X, d))
+    model = AverageTreatmentEffect(Ridge(), inside).fit(X, y, treatment=d)
+    assert_allclose(
+        model.oof_predictions_["propensity"][0], inside.predict_proba(X)[:, 1]
+    )
+    with pytest.raises(ValueError, match="Freeze the whole learner"):
+        model.set_params(control=1).fit(X, y, treatment=d)

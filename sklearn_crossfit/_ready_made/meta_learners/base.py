@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from ..._data import containers
-from ..._data.columns import copies_of
+from ..._data.copies import copies_of
 from ..._data.dataset import Dataset
 from ..._estimators.base import DEFAULT_REQUESTS
 from ..._estimators.declaration import Coding
@@ -22,8 +22,7 @@ from ..default_models import default_effect_model
 from ..formulas import against_control, squeezed
 from .scorer import EffectScorer
 
-_FIRST_ROWS = 32
-_MAX_SEARCHED_COLUMNS = 1000
+_FEWEST_ROWS_TO_SEARCH = 32  # in fewer, a column may match the treatment by chance
 
 
 def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
@@ -36,16 +35,10 @@ def the_effect(effect: np.ndarray) -> np.ndarray:
 
 def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
     """A model that has the treatment twice gives part of the effect to the copy."""
-    width = containers.n_columns(data.X) or 0
-    too_costly = width > _MAX_SEARCHED_COLUMNS or containers.is_sparse(data.X)
-    if too_costly or data.n_rows < _FIRST_ROWS:  # where one may match by chance
+    if data.n_rows < _FEWEST_ROWS_TO_SEARCH:
         return
-    treatment, suspects = data.variables["treatment"], list(range(width))
-    # The first rows clear nearly every column, without a full pass.
-    for X in (containers.take_rows(data.X, np.arange(_FIRST_ROWS)), data.X):
-        suspects = copies_of(treatment[: containers.n_rows(X)], X, suspects)
-    for position in suspects:
-        labels = containers.column_labels(data.X)
+    labels = containers.column_labels(data.X)
+    for position in copies_of(data.variables["treatment"], data.X):
         warn(
             f"Column {quote(labels[position] if labels else position)} of X splits the "
             "rows exactly as the treatment does, so the effect cannot be told from "

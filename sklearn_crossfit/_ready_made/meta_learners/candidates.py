@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..._data import containers
-from ..._data.columns import copies_of
+from ..._data.copies import copies_of
 from ..._data.dataset import Dataset, training_data
 from ..._data.variables import is_numeric, level_codes
 from ..._estimators.base import BaseCrossFit, missing_variable
@@ -57,7 +57,11 @@ def validation_data(
     data = training_data(X, given, {})
     for name in ("y", "treatment"):
         if name not in data.variables:
-            raise ValueError(missing_variable("score", name, "treatment_column=..."))
+            raise ValueError(
+                learner._absence([name], "score")
+                if isinstance(learner, BaseCrossFit)
+                else missing_variable("score", name, "treatment_column=...")
+            )
     if not isinstance(learner, ReadyMade):
         several = np.shape(learner.predict(prepared))[1:] not in [(), (1,)]
         return data, _presumed_arms(data.variables["treatment"], several)
@@ -81,10 +85,8 @@ def _presumed_arms(treatment: np.ndarray, several_effects: bool) -> list[Any] | 
 def _without(X: Any, variables: list[np.ndarray], fallback: Any) -> Any:
     """Drop variables from the raw X, where they may have another name or scale."""
     X = containers.as_table(X)
-    width = containers.n_columns(X)
-    if width is None or containers.is_sparse(X):
-        return fallback
-    found = [copies_of(values, X, range(width)) for values in variables]
+    found = [copies_of(values, X) for values in variables]
     if not found or not all(found):
         return fallback
-    return containers.take_columns(X, sorted(set(range(width)).difference(*found)))
+    kept = set(range(containers.n_columns(X) or 0)).difference(*found)
+    return containers.take_columns(X, sorted(kept))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ..._compat import WeightedScorerMixin
 from ..._data.dataset import Dataset
 from ..._data.variables import is_numeric, level_codes
 from ..._estimators.base import DEFAULT_REQUESTS
@@ -101,7 +102,7 @@ class _Yardstick(ReadyMade):
         return np.asarray(self._fit(X, given, keep_rows=True).finished[0].value)
 
 
-class EffectScorer:
+class EffectScorer(WeightedScorerMixin):
     """A ``scoring=`` object for conditional effects. Higher is better.
 
     It cross-fits its own nuisances on the validation rows with a fixed seed, so every

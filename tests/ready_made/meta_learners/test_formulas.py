@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from sklearn_crossfit import DRLearner, RLearner, SLearner, TLearner, XLearner
@@ -270,6 +271,14 @@ def test_predict_outcomes_gives_each_arm_in_the_order_of_arms(kind, binary):
     expected = np.mean([per_arm(fold != FOLDS) for fold in range(K)], axis=0)
     assert (model.arms_, model.effect_names_) == (["b", "a", "c"], ["a vs b", "c vs b"])
     assert_allclose(model.predict_outcomes(X), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["X", "DR"])
+def test_every_fold_counts_alike_in_predict_outcomes(kind):
+    # The nested outcome models are the only ones, and each leaves out two folds.
+    model = learner(kind, DummyRegressor(), 0.5)
+    model.fit(X, 10.0**FOLDS, treatment=np.arange(N) // K % 2)
+    assert_allclose(model.predict_outcomes(X[:1]), 1111 / K)
 
 
 def test_the_r_learner_gives_the_effect_per_unit_of_a_dose():

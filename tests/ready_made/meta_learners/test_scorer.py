@@ -178,3 +178,22 @@ def test_a_scorer_survives_a_pickle():
     assert restored(Stating(y), X, y, treatment=d) == SCORER(
         Stating(y), X, y, treatment=d
     )
+
+
+def test_a_search_hands_weights_to_several_scorers_with_routing_off():
+    frame, weights = FRAME.assign(arm=d), 1.0 + z
+    train, test = np.arange(75), np.arange(75, 150)
+    scorers = {"r": SCORER, "dr": EffectScorer(QuickRegressor(), 0.5, "dr")}
+    model = build("T", column="arm")
+    search = GridSearchCV(model, {}, scoring=scorers, refit=False, cv=[(train, test)])
+    search.fit(frame, y, sample_weight=weights)
+    model.fit(frame[:75], y[train], sample_weight=weights[train])
+    for name, scorer in scorers.items():
+        expected = scorer(model, frame[75:], y[test], sample_weight=weights[test])
+        assert search.cv_results_[f"mean_test_{name}"] == pytest.approx([expected])
+
+
+def test_validation_rows_without_the_treatment_column_name_it():
+    model = build("T", column="arm").fit(FRAME.assign(arm=d), y)
+    with pytest.raises(ValueError, match="score needs treatment.*no column 'arm'"):
+        SCORER(model, FRAME, y)
