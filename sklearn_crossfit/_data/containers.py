@@ -25,7 +25,7 @@ def _is_arrow(X: Any) -> bool:
 
 
 def is_sparse(X: Any) -> bool:
-    return bool(sparse.issparse(X))
+    return type(X) is not np.ndarray and bool(sparse.issparse(X))
 
 
 def as_table(X: Any) -> Any:

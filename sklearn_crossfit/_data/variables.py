@@ -119,7 +119,10 @@ def level_codes(name: str, values: np.ndarray, levels: list[Any]) -> np.ndarray:
 def is_discrete(values: np.ndarray) -> bool:
     if values.ndim != 1:
         return False
+    if not is_numeric(values):
+        return True
     # The first rows settle it for a continuous variable, without a full pass.
-    return not is_numeric(values) or all(
-        len(pd.unique(part)) <= MAX_NUMERIC_LEVELS for part in (values[:64], values)
+    return (
+        len(set(values[:64].tolist())) <= MAX_NUMERIC_LEVELS
+        and len(pd.unique(values)) <= MAX_NUMERIC_LEVELS
     )

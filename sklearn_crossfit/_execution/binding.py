@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from .._data import containers
 from .._data.columns import select_features
@@ -14,7 +13,7 @@ from .._data.dataset import Dataset
 from .._data.variables import MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
 from .._messages import listing
 from .._spec.fit_keywords import group_routes, weight_keyword
-from .._spec.learners import Path, is_classifier
+from .._spec.learners import Path, fresh_clone, is_classifier
 from .._spec.method import Method
 from .._spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
 from .._spec.recipes import Recipe
@@ -84,7 +83,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
         data,
         readout,
         calls,
-        clone(declared.estimator),
+        fresh_clone(declared.estimator),
         classifies,
         dict(declared.fit_params or {}),
         _weight_keyword(recipe, declared, data),

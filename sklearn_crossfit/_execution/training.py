@@ -9,19 +9,16 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context
-from sklearn.base import clone
 
 from .._data.containers import to_numpy
 from .._data.dataset import Rows
 from .._data.variables import level_codes, sorted_levels
 from .._messages import listing, quote
-from .._spec.learners import follow, set_parameter
+from .._spec.learners import follow, fresh_clone, set_parameter
 from .binding import Bound
 from .cache import FitCache
 from .readout import check_finite, check_one_per_row, design_matrix
 from .threads import capped_jobs
-
-_PLAIN = frozenset({type(None), bool, int, float, str})
 
 
 @dataclass
@@ -162,7 +159,7 @@ class Training:
         self.classes = seen
 
     def _seeded_clone(self, column: int) -> Any:
-        learner = _clone(self.bound.learner)
+        learner = fresh_clone(self.bound.learner)
         for slot, path in enumerate(self.bound.unseeded):
             source = repr((*self.seed, self.bound.response_label, column, slot))
             digest = hashlib.blake2b(source.encode(), digest_size=4).digest()
@@ -192,22 +189,6 @@ class Training:
         for path, splitter in zip(bound.needing_splits, splitters, strict=True):
             follow(learner, path).set_params(cv=splitter)
         return learner
-
-
-def _clone(unfitted: Any) -> Any:
-    """Clone a learner that is itself a fresh clone.
-
-    `clone` reads signatures, which costs a tenth of a small linear fit. For one of
-    scikit-learn's own learners with only plain values, a copy is the same thing.
-    """
-    kind, state = type(unfitted), getattr(unfitted, "__dict__", {})
-    if kind.__module__.startswith("sklearn.") and _PLAIN.issuperset(
-        map(type, state.values())
-    ):
-        copy = object.__new__(kind)
-        vars(copy).update(state)
-        return copy
-    return clone(unfitted)
 
 
 def _column(values: np.ndarray | None, position: int) -> np.ndarray | None:

@@ -1,13 +1,14 @@
 """Looking inside a learner: its kind, its parts and its parameters."""
 
+import inspect
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from types import NoneType
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
 
@@ -16,7 +17,8 @@ from .._compat import declared_outside_parameters
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
 Path = tuple[Any, ...]
 
-_SCALARS = (NoneType, bool, int, str, bytes)
+_SCALARS = frozenset({NoneType, bool, int, str, bytes})
+_PLAIN_VALUES = _SCALARS | {float}
 
 
 def is_estimator(value: Any) -> bool:
@@ -40,6 +42,29 @@ def is_classifier(learner: Any) -> bool:
     if tags is None or tags.estimator_type is None:
         return hasattr(learner, "predict_proba")
     return bool(tags.estimator_type == "classifier")
+
+
+@cache
+def _constructor_arguments(kind: type) -> frozenset[str]:
+    return frozenset(inspect.signature(kind).parameters)
+
+
+def _is_plain(learner: Any) -> bool:
+    """Tell whether one of scikit-learn's learners holds only parameters, all scalars.
+
+    `get_params` and `clone` read signatures each time, at a tenth of the cost of a
+    small linear fit. For such a learner its attributes say the same.
+    """
+    kind: Any = type(learner)
+    return (
+        kind.__module__.startswith("sklearn.")
+        and _PLAIN_VALUES.issuperset(map(type, vars(learner).values()))
+        and vars(learner).keys() == _constructor_arguments(kind)
+    )
+
+
+def fresh_clone(learner: Any) -> Any:
+    return type(learner)(**vars(learner)) if _is_plain(learner) else clone(learner)
 
 
 def follow(learner: Any, path: Path) -> Any:
@@ -124,14 +149,14 @@ def _walk_all(items: Any, path: Path, found: Anatomy) -> Iterator[Hashable]:
 
 
 def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
-    parameters = learner.get_params(deep=False)
+    parameters = vars(learner) if _is_plain(learner) else learner.get_params(deep=False)
     if parameters.get("random_state", 0) is None:
         found.unseeded.append(path)
     if "n_jobs" in parameters:
         found.threaded.append(path)
     if parameters.get("final_estimator", 0) is None:
         found.has_default_stacker = True
-    key = (type(learner), *_walk_all(parameters.items(), path, found))
+    key = (type(learner), *_walk_all(sorted(parameters.items()), path, found))
     standard = BaseEstimator.__sklearn_clone__
     if getattr(type(learner), "__sklearn_clone__", standard) is not standard:
         # Its clones may carry state that the parameters do not show.

@@ -1,9 +1,10 @@
 """User functions ask for what they need by argument name."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from types import FunctionType
 from typing import Any
 
 from .._data.dataset import Rows
@@ -33,12 +34,28 @@ class Call:
         return self.function(**self.arguments(rows), **extra)
 
 
+def _parameters(function: Any) -> Iterable[inspect.Parameter]:
+    inner = (
+        function.func if type(function) is partial and not function.args else function
+    )
+    # A simulation study reads the same few functions thousands of times. Closures are
+    # not kept, since they may hold data.
+    if type(inner) is FunctionType and not (inner.__closure__ or vars(inner)):
+        return _remembered_parameters(inner)
+    return inspect.signature(function).parameters.values()
+
+
+@lru_cache(maxsize=32)
+def _remembered_parameters(function: Any) -> Iterable[inspect.Parameter]:
+    return inspect.signature(function).parameters.values()
+
+
 def read_arguments(
     function: Callable[..., Any], purpose: str
 ) -> tuple[list[str], list[str]]:
     """Return the required and the optional argument names of a function."""
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = _parameters(function)
     except (TypeError, ValueError):
         raise TypeError(
             f"{purpose} must be a function with named arguments; got {function!r}."
