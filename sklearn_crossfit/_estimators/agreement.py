@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import is_integer
-from .._schedule.allocation import Design, least_folds
+from .._messages import is_integer, listing
 from .._schedule.folds import (
     DEFAULT_FOLDS,
     FoldSource,
@@ -16,8 +15,9 @@ from .._schedule.folds import (
     is_default,
     treatment_strata,
 )
-from .._spec.learners import dissect
-from .._spec.settings import Settings
+from .._spec.learners import identify, is_splitter
+from .._spec.signatures import read_arguments
+from .counts import asked_folds, reconcile
 from .declaration import Entry
 
 
@@ -36,7 +36,7 @@ def _agree(parameter: str, own: Any, values: dict[Any, Any]) -> Any:
 
 
 def _equal(first: Any, second: Any) -> bool:
-    if first is second or dissect(first).key == dissect(second).key:
+    if first is second or identify(first) == identify(second):
         return True
     labels = np.ndarray | pd.Series | list
     if isinstance(first, labels) and isinstance(second, labels):
@@ -52,32 +52,6 @@ def common_seed(entries: list[Entry], random_state: Any) -> int:
     if state is None or isinstance(state, np.random.Generator):
         return int(np.random.default_rng(state).integers(2**63))
     return int(state)
-
-
-def _asked_folds(settings: Settings, design: Design) -> int | None:
-    if settings.n_folds == "min":
-        return least_folds(design)
-    return None if settings.n_folds is None else int(settings.n_folds)
-
-
-def _reconcile(asked: int | None, yielded: int | None) -> int | None:
-    if None not in (asked, yielded) and asked != yielded:
-        raise ValueError(
-            f"n_folds asks for {asked} folds, but cv has {yielded} non-empty folds. "
-            "Leave n_folds at None to follow cv."
-        )
-    return asked or yielded
-
-
-def folds_before_data(settings: Settings, design: Design) -> int:
-    cv = settings.cv
-    n_folds = _reconcile(_asked_folds(settings, design), folds_without_data(cv))
-    if n_folds is None and not (cv is None or asks_for_n_folds(cv)):
-        raise ValueError(
-            "The number of folds of this cv depends on the data. Call plan(X, y, ...) "
-            "with the arguments of fit, or set n_folds."
-        )
-    return n_folds or DEFAULT_FOLDS
 
 
 def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
@@ -104,10 +78,10 @@ def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSo
         _agree("cv", cv, own)
     asked = {}
     for entry in entries:
-        n_folds = _asked_folds(entry.method.settings, entry.design)
+        n_folds = asked_folds(entry.method.settings, entry.design)
         for value in (cv, own[entry.name]):
             if is_integer(value):
-                n_folds = _reconcile(n_folds, folds_without_data(value))
+                n_folds = reconcile(n_folds, folds_without_data(value))
         asked[entry] = n_folds
     followers = [
         entry
@@ -120,7 +94,7 @@ def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSo
     if followers and not asks_for_n_folds(custom):
         shared = _source(custom, DEFAULT_FOLDS, followers, seed)
         for entry in followers:
-            _reconcile(asked[entry], shared.n_folds)
+            reconcile(asked[entry], shared.n_folds)
         for entry in entries:
             if entry in followers or (asked[entry] or DEFAULT_FOLDS) == shared.n_folds:
                 sources[entry] = shared
@@ -142,14 +116,19 @@ def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSo
 
 
 def _source(cv: Any, n_folds: int, entries: list[Entry], seed: int) -> FoldSource:
+    columns = [entry.data.schema["variables"] for entry in entries]
+    differing = {
+        name
+        for own in columns
+        for name in own
+        if any(own[name] != other.get(name) for other in columns)
+    }
+    if differing and callable(cv) and not is_splitter(cv):
+        required, optional = read_arguments(cv, "cv")
+        if {"X", *differing} & {*required, *optional}:
+            raise ValueError(
+                "The cv function looks at data that differs between methods, since "
+                f"they take {listing(sorted(differing))} from different columns. Pass "
+                "fold labels instead."
+            )
     return FoldSource(cv, n_folds, entries[0].data, _common_strata(entries), seed)
-
-
-def count_repeats(settings: Settings, source: FoldSource) -> int:
-    asked, held = settings.n_repeats, source.n_partitions
-    if None not in (asked, held) and asked != held:
-        raise ValueError(
-            f"n_repeats is {asked}, but cv holds {held} partition(s) of the rows. "
-            "Leave n_repeats at None to follow cv."
-        )
-    return int(asked or held or 1)

@@ -1,6 +1,7 @@
 """What all estimators of this package share."""
 
-from collections.abc import Collection, Mapping
+import copy
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator
@@ -16,8 +17,8 @@ from .._spec.learners import is_estimator, tags_of
 from .._spec.method import Method, check_coverage
 from .._spec.nuisance import Nuisance
 from .._stored import check_format
-from .agreement import folds_before_data
 from .batch import Batch
+from .counts import folds_before_data
 from .data_checks import check_all_used
 from .declaration import Coding, Declaration, design_of
 from .fitted import FittedAttributes
@@ -27,6 +28,8 @@ DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}
 
 class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = DEFAULT_REQUESTS
+
+    random_state: Any
 
     def fit(
         self,
@@ -104,11 +107,18 @@ class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
         -------
         Plan
         """
-        if X is not None:
-            return next(
-                iter(Batch({None: self}, X, {"y": y, **variables}).plans.values())
+        settings = self._settings()
+        if isinstance(settings.cv, Iterator):
+            raise ValueError(
+                "cv is a generator, which plan would use up before fit. Pass a list."
             )
-        method = self._method(None, self._settings())
+        if X is not None:
+            # On a copy, so that fit finds a random generator where it was.
+            twin = copy.copy(self)
+            twin.random_state = copy.deepcopy(settings.random_state)
+            (plan,) = Batch({None: twin}, X, {"y": y, **variables}).plans.values()
+            return plan
+        method = self._method(None, settings)
         check_coverage(method, None)
         design = design_of(method)
         return make_plan(design, folds_before_data(method.settings, design))

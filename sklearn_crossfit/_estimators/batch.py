@@ -1,35 +1,23 @@
 """From estimators and data to jobs, and from finished jobs back to estimators."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
-from .._data.containers import column_labels
-from .._data.dataset import Dataset, training_data
 from .._execution.binding import bind
 from .._execution.cache import cache_folder
 from .._execution.executor import execute
-from .._execution.jobs import Job
+from .._execution.jobs import Failure, Job
 from .._messages import counted, warn
 from .._plan import Plan, make_plan
 from .._results.repetition import Summariser
-from .._schedule.folds import FoldSource, function_variables
-from .._spec.method import check_coverage, check_variable_names
+from .._schedule.folds import FoldSource
 from . import data_checks
-from .agreement import assign_folds, common_seed, count_repeats
-from .declaration import Declaration, Entry, design_of
-from .sharing import VariableStore, identities
-
-
-@contextmanager
-def _naming(name: Any) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if name is not None:
-            error.add_note(f"In method {name!r}.")
-        raise
+from .agreement import assign_folds, common_seed
+from .counts import count_repeats
+from .declaration import Declaration, Entry
+from .entries import naming, read_entries
+from .sharing import identities
 
 
 class Batch:
@@ -43,12 +31,13 @@ class Batch:
         cv: Any = None,
         random_state: Any = None,
     ) -> None:
-        self.entries = _read_entries(estimators, X, given, cv)
+        self.entries = read_entries(estimators, X, given, cv)
+        self.cv = cv
         self.seed = common_seed(self.entries, random_state)
         self.sources = assign_folds(self.entries, cv, self.seed)
         self.plans: dict[Entry, Plan] = {}
         for entry in self.entries:
-            with _naming(entry.name):
+            with naming(entry.name):
                 self.plans[entry] = make_plan(entry.design, self.sources[entry].n_folds)
         self.is_seeded = random_state is not None or any(
             entry.method.settings.random_state is not None for entry in self.entries
@@ -59,7 +48,7 @@ class Batch:
         """Run all jobs and return the number of fits."""
         n_repeats: dict[FoldSource, int] = defaultdict(int)
         for entry in self.entries:
-            with _naming(entry.name):
+            with naming(entry.name):
                 job = self._job(entry, keep_rows)
             self.jobs.append(job)
             n_repeats[job.folds] = max(n_repeats[job.folds], job.n_repeats)
@@ -103,7 +92,7 @@ class Batch:
             identities(entry, bounds, alone=len(self.entries) == 1),
             watched,
             source,
-            count_repeats(settings, source),
+            count_repeats(settings, source, self.cv),
             settings.max_fail or 0,
             bool(settings.keep_models),
             folder,
@@ -112,7 +101,7 @@ class Batch:
 
     def store(self, targets: Mapping[Any, Declaration]) -> None:
         for entry, job in zip(self.entries, self.jobs, strict=True):
-            targets[entry.name]._store(job, entry.method, entry.coding)
+            _store(targets[entry.name], entry, job)
         for job in self.jobs:
             if job.stop_reason:
                 who = "The fit" if job.name is None else f"Method {job.name!r}"
@@ -125,33 +114,18 @@ class Batch:
                 )
 
 
-def _read_entries(
-    estimators: Mapping[Any, Declaration], X: Any, given: Mapping[str, Any], cv: Any
-) -> list[Entry]:
-    given = {name: values for name, values in given.items() if values is not None}
-    datasets: dict[str, Dataset] = {}
-    store, entries = VariableStore(), []
-    used = function_variables(cv)
-    for name, estimator in estimators.items():
-        with _naming(name):
-            settings = estimator._settings()
-            columns, own = estimator._variable_columns(), estimator._own_keywords(given)
-            for_cv = function_variables(settings.cv) | function_variables(cv)
-            own = {**own, **{key: given[key] for key in for_cv & given.keys()}}
-            key = repr((columns, list(own)))
-            if key not in datasets:
-                datasets[key] = training_data(X, own, columns)
-            coding = estimator._learn_coding(datasets[key])
-            data = store.unify(estimator._encode(datasets[key], coding))
-            method = estimator._method(coding, settings)
-            check_variable_names(method, data.variables)
-            asked = method.variable_names() | for_cv
-            data_checks.check_all_used(columns, asked)
-            used |= asked - (given.keys() - own.keys())
-            design = design_of(method, column_labels(data.X) is not None)
-            entries.append(Entry(name, estimator, method, coding, data, design))
-    data_checks.check_all_used(given, used)
-    for entry in entries:
-        with _naming(entry.name):
-            check_coverage(entry.method, entry.data.variables)
-    return entries
+def _store(target: Declaration, entry: Entry, job: Job) -> None:
+    try:
+        target._store(job, entry.method, entry.coding)
+    except Exception as error:
+        # Combining the repetitions runs the user's aggregator, which may fail too.
+        if job.name is None or isinstance(error, Warning):
+            raise
+        text = f"{type(error).__name__}: {error}"
+        job.failures.append(
+            Failure(
+                repeat=None, nuisance=None, train_folds=None, n_rows=None, error=text
+            )
+        )
+        job.finished, job.stop_reason = [], "its repetitions could not be combined"
+        target._store(job, entry.method, entry.coding)

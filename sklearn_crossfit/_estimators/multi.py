@@ -136,8 +136,8 @@ def crossfit_multi(
 ) -> MultiResult:
     """Fit several methods on shared folds, running every equal fit once.
 
-    Methods with the same number of folds get identical folds. Each gives the same
-    result as it would alone, and one's failure never touches another's result: a
+    Methods with the same number of folds get identical folds. On those folds each
+    gives the same result as alone, and one's failure never touches another's: a
     method that cannot finish warns, and reports NaN if it has no repetition.
 
     Parameters

@@ -54,6 +54,8 @@ def identities(
         implicit = ["sample_weight"] * bool(bound.weight_keyword)
         implicit += ["groups"] * bool(bound.group_keywords or bound.needing_splits)
         columns = repr((bound.readout["features"], bound.readout["categories"]))
+        readout = bound.readout
+        order = repr((readout["classes"], readout["levels"], readout["originals"]))
         result[node.name] = (
             (
                 node.height,
@@ -61,6 +63,6 @@ def identities(
                 columns,
                 sources(recipe.to_fit.values(), *implicit),
             ),
-            (recipe.predict_key(recipes), sources(recipe.to_predict.values())),
+            (recipe.predict_key(recipes), order, sources(recipe.to_predict.values())),
         )
     return result

@@ -60,7 +60,7 @@ class Attempt:
             },
             requests,
             not alive.isdisjoint(task.keepers),
-            next((job.cache_folder for job in owners if job.cache_folder), None),
+            list({job.cache_folder for job in owners if job.cache_folder}),
         )
 
     def record(self, task: Task, outcome: Outcome) -> None:

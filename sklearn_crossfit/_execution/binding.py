@@ -1,7 +1,6 @@
 """Binding a recipe to a data set: the last checks before any fit."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from .._spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
 from .._spec.recipes import Recipe
 from .._spec.signatures import Call
 from .readout import Readout, stored
+from .seeds import response_label
 
 _MAX_INTEGER_LEVELS = 1000
 
@@ -89,7 +89,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
         _weight_keyword(recipe, declared, data),
         unseeded=recipe.anatomy.unseeded,
         threaded=recipe.anatomy.threaded,
-        response_label=_label(declared.response),
+        response_label=response_label(declared.response),
     )
     if "groups" not in data.variables:
         return bound
@@ -247,19 +247,3 @@ def _weight_keyword(recipe: Recipe, declared: Nuisance, data: Dataset) -> str | 
             "Pipeline can if its last step can."
         )
     return keyword
-
-
-def _label(response: Any) -> str:
-    """Name a response in a way that is the same in every process and batch."""
-    while isinstance(response, partial):
-        response = response.func
-    if not callable(response):
-        return str(response)
-    name = getattr(response, "__qualname__", type(response).__qualname__)
-    code = getattr(response, "__code__", None)
-    if code is None or "<" not in name:
-        return str(name)
-    # Lambdas and the products of one factory share a name.
-    captured = [cell.cell_contents for cell in response.__closure__ or ()]
-    plain = [v for v in (*code.co_consts, *captured) if type(v) in (int, float, str)]
-    return repr((name, code.co_varnames, code.co_names, plain))

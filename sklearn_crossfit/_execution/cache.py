@@ -3,17 +3,16 @@
 import contextlib
 import hashlib
 import os
-import pickle
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import joblib
 from sklearn import get_config
 
+from . import pickling
 from .fingerprint import fingerprint
 from .notices import collecting, replay
 
@@ -38,56 +37,57 @@ def cache_folder(memory: Any) -> str | None:
 
 
 class FitCache:
-    """The cache as one task sees it. With no folder, every fit runs."""
+    """The cache as one task sees it, with a folder for each method that wants one."""
 
-    def __init__(self, folder: str | None) -> None:
-        self.folder = folder
+    def __init__(self, folders: Sequence[str]) -> None:
+        self.folders = folders
         self.ran = False  # whether anything was fitted rather than loaded
 
     def fetch_or_run(self, identity: Any, fit: Callable[[], Any]) -> Any:
-        path = self._path(identity)
-        entry = None if path is None else _load(path)
+        paths, known = self._locate(identity)
+        found = {path: _load(path, known) for path in paths}
+        entry = next(filter(None, found.values()), None)
         if entry is None:
             self.ran = True
-            if path is None:
+            if not paths:
                 return fit()
             with collecting([]) as notices:
                 entry = fit(), notices
+        for path in (path for path in paths if found[path] is None):
             try:
-                _save(path, entry)
+                _save(path, pickling.dumps(entry, known))
             except Exception as error:  # the fit itself is good
                 _warn_not_cached(error)
         model, notices = entry
         replay(notices)
         return model
 
-    def _path(self, identity: Any) -> Path | None:
-        if self.folder is None:
-            return None
+    def _locate(self, identity: Any) -> tuple[list[Path], pickling.Definitions]:
+        if not self.folders:
+            return [], ()
         try:
-            key = fingerprint((identity, get_config()["transform_output"]))
+            key, known = fingerprint((identity, get_config()["transform_output"]))
         except Exception as error:  # anything that pickling can raise
             _warn_not_cached(error)
-            return None
-        return Path(self.folder, key[:2], f"{key}.pkl")
+            return [], ()
+        return [Path(folder, key[:2], f"{key}.pkl") for folder in self.folders], known
 
 
 def _warn_not_cached(error: Exception) -> None:
     warnings.warn(f"A fit cannot be kept in memory=: {error!r}", stacklevel=1)
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path, known: pickling.Definitions) -> Any:
     # A missing, damaged or stale entry is a miss.
     with contextlib.suppress(Exception):
         content = memoryview(path.read_bytes())
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() == checksum:
-            return pickle.loads(payload)
+            return pickling.loads(payload, known)
     return None
 
 
-def _save(path: Path, entry: Any) -> None:
-    payload = cloudpickle.dumps(entry)
+def _save(path: Path, payload: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     # Renaming is atomic, so another process never reads half an entry.
     handle, draft = tempfile.mkstemp(dir=path.parent, suffix=".tmp")

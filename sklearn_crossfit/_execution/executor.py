@@ -52,8 +52,8 @@ class _Run:
     def next_wave(self) -> list[Attempt]:
         for job in self.jobs:
             is_replacement = job.n_missing and self.n_attempts >= job.n_repeats
-            if is_replacement and not job.folds.is_fresh(self.n_attempts):
-                job.stop_reason = "cv has no fresh split to replace a failed one"
+            if is_replacement:
+                job.stop_reason = _why_no_replacement(job, self.n_attempts)
         if self.progress.is_shown:
             self.progress.expect(self._fits_to_come())
         active = {p: [job for job in p.jobs if job.n_missing] for p in self.programs}
@@ -142,6 +142,14 @@ class _Run:
             else:
                 job.finished.append(result)
         self.digest.add(job.describe(None), "repetition", notices)
+
+
+def _why_no_replacement(job: Job, attempt: int) -> str | None:
+    reason = "cv has no fresh split to replace a failed one"
+    try:
+        return None if job.folds.is_fresh(attempt) else reason
+    except Exception as error:  # from the user's cv, which must not undo finished work
+        return f"{reason} ({type(error).__name__}: {error})"
 
 
 def _withdraw_exhausted(wave: list[Attempt]) -> None:

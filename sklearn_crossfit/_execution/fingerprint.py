@@ -4,7 +4,7 @@ Installed libraries go by name and version. The user's own functions and classes
 by their code and by the values that this code reads.
 """
 
-import dis
+import contextlib
 import hashlib
 import inspect
 import io
@@ -13,8 +13,7 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterator
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from importlib import metadata
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -23,9 +22,9 @@ import numpy as np
 
 from .._data.containers import frame_content
 from .._version import __version__
+from .bytecode import Uses, uses_of
 
 _OWN_PACKAGE = __name__.partition(".")[0]
-_MUTATORS = frozenset({"append", "add", "extend", "update", "put"})
 _CLASS_BOOKKEEPING = frozenset(
     {"_abc_impl", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__"}
     | {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "__doc__"}
@@ -35,10 +34,15 @@ _LOCKS = type(threading.Lock()), type(threading.RLock())
 _PLAIN = frozenset({str, int, float, bool, bytes, tuple, list, dict, type(None)})
 
 
-def fingerprint(value: Any) -> str:
-    """Hash a value. Raises whatever pickling it would raise."""
+def fingerprint(value: Any) -> tuple[str, list[Any]]:
+    """Return a value's hash, and the classes and functions that it covers, in order.
+
+    Raises whatever pickling the value would raise.
+    """
     versions = [_version(name) for name in ("sklearn", "numpy", "scipy", _OWN_PACKAGE)]
-    return _digest((versions, sys.version_info[:2], value), {})
+    described: dict[int, Any] = {}
+    key = _digest((versions, sys.version_info[:2], value), described)
+    return key, [definition for definition, _ in described.values()]
 
 
 def _digest(value: Any, described: dict[int, Any]) -> str:
@@ -130,94 +134,59 @@ def _define(value: Any) -> Any:
     wraps = isinstance(value, FunctionType) and value.__closure__
     if _is_library(module) and "<" not in name and not wraps:
         return module, name, _version(module.partition(".")[0])
-    if isinstance(value, FunctionType):
-        return _define_function(value)
-    return _define_class(value) if isinstance(value, type) else module
+    if is_module:
+        return sorted(item for item in vars(value).items() if item[0][:2] != "__")
+    return _define_class(value) if isinstance(value, type) else _define_function(value)
 
 
 def _define_function(function: FunctionType) -> Any:
-    code = function.__code__
-    read, written = _uses(code)
+    code, scope = function.__code__, function.__globals__
+    uses = uses_of(code)
     cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
     values = {name: cell.cell_contents for name, cell in cells}
-    home = function.__globals__.get("__name__")
-    if _is_library(home):
-        values["library version"] = _version(str(home).partition(".")[0])
+    imported: list[Any] = []
+    if _is_library(scope.get("__name__")):
+        imported.append(_version(scope["__name__"].partition(".")[0]))
     else:
-        known = function.__globals__
-        values = {n: known[n] for n in sorted(read | written) if n in known} | values
-    values = {n: v for n, v in values.items() if not _is_log(v, n in written - read)}
-    modules = [v for v in values.values() if isinstance(v, ModuleType)]
-    # Modules that the function imports in its body.
-    modules += [sys.modules[name] for name in sorted(read) if name in sys.modules]
-    members = [_members_read(module, read, set()) for module in modules]
+        values = _named_in(scope, uses) | values
+        for name, members, level in uses.imports:
+            with contextlib.suppress(ImportError):
+                imported.append(__import__(name, scope, None, members, level))
     defaults = function.__defaults__, function.__kwdefaults__
-    return code, defaults, values, members, vars(function)
+    return code, defaults, _inputs(values, uses, ()), imported, vars(function)
 
 
-def _members_read(module: ModuleType, read: frozenset[str], seen: set[str]) -> Any:
-    if _is_library(module.__name__) or module.__name__ in seen:
-        return None
-    seen.add(module.__name__)
-    members = {name: vars(module)[name] for name in sorted(read & vars(module).keys())}
-    return [
-        (name, _members_read(v, read, seen) if isinstance(v, ModuleType) else v)
-        for name, v in members.items()
-    ]
+def _named_in(scope: dict[str, Any], uses: Uses) -> dict[str, Any]:
+    return {
+        name: scope[name] for name in sorted((uses.read | uses.written) & scope.keys())
+    }
+
+
+def _inputs(values: dict[str, Any], uses: Uses, within: tuple[Any, ...]) -> Any:
+    """Drop logs, and reduce the user's modules to the members that the code names."""
+    inputs = {}
+    for name, value in values.items():
+        is_own_module = isinstance(value, ModuleType) and not _is_library(
+            value.__name__
+        )
+        if is_own_module and name not in uses.passed_on:
+            if value not in within:
+                members = _named_in(vars(value), uses)
+                inputs[name] = _inputs(members, uses, (*within, value))
+        elif not _is_log(value, name in uses.written - uses.read):
+            inputs[name] = value
+    return inputs
 
 
 def _define_class(cls: type) -> Any:
     members = {k: v for k, v in vars(cls).items() if k not in _CLASS_BOOKKEEPING}
-    uses = [_uses(v.__code__) for v in members.values() if isinstance(v, FunctionType)]
-    read = {name for names, _ in uses for name in names}
-    written = {name for _, names in uses for name in names}
-    kept = sorted(n for n, v in members.items() if not _is_log(v, n in written - read))
+    uses = [
+        uses_of(v.__code__) for v in members.values() if isinstance(v, FunctionType)
+    ]
+    logs = {n for u in uses for n in u.written} - {n for u in uses for n in u.read}
+    kept = sorted(n for n, v in members.items() if not _is_log(v, n in logs))
     return cls.__qualname__, cls.__bases__, [(name, members[name]) for name in kept]
 
 
 def _is_log(value: Any, is_only_written: bool) -> bool:
     return is_only_written and isinstance(value, int | float | list | dict | set)
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-@lru_cache(maxsize=1024)
-def _uses(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """Return the names that code reads, and those that it adds to.
-
-    A counter or a log, as in `calls += 1` or `log.append(x)`, changes with every fit
-    but cannot change one, unless it is also read elsewhere.
-    """
-    read, written = set[str](), set[str]()
-    for part in _nested(code):
-        steps = list(dis.get_instructions(part))
-        spans = [step.positions or dis.Positions() for step in steps]
-        targets = {
-            # An item is stored into what is loaded where its expression starts.
-            span[::2] if step.opname == "STORE_SUBSCR" else span
-            for step, span in zip(steps, spans, strict=True)
-            if step.opname.startswith("STORE") and span.col_offset is not None
-        }
-        for i, (step, span) in enumerate(zip(steps[:-1], spans, strict=False)):
-            names_something = step.opcode in dis.hasname or step.opcode in dis.hasfree
-            if names_something and step.opname.startswith(("LOAD", "IMPORT")):
-                following = steps[i + 1]
-                is_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
-                mutated = is_attribute and following.argval in _MUTATORS
-                discarded = mutated and _result_is_dropped(steps[i:], spans[i:])
-                stored = span in targets or span[::2] in targets
-                (written if discarded or stored else read).add(step.argval)
-    return frozenset(read), frozenset(written)
-
-
-def _result_is_dropped(steps: list[dis.Instruction], spans: list[Any]) -> bool:
-    """Tell whether the call that starts here is a statement of its own."""
-    for i, step in enumerate(steps[:-1]):
-        if step.opname.startswith("CALL") and spans[i][::2] == spans[0][::2]:
-            return steps[i + 1].opname == "POP_TOP"
-    return False

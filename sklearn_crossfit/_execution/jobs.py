@@ -13,7 +13,7 @@ from .binding import Bound
 
 
 class Failure(TypedDict):
-    repeat: int
+    repeat: int | None  # None if combining the repetitions failed
     nuisance: str | None  # None if the target failed
     train_folds: tuple[int, ...] | None
     n_rows: int | None

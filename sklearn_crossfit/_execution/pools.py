@@ -14,19 +14,19 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-import cloudpickle
 import joblib
 from joblib.parallel import get_active_backend
 from sklearn import get_config
 
 from .._compat import import_extra
+from . import pickling
 from .binding import Bound
 from .notices import portable_filters
-from .shipping import run_batch_as_bytes, run_shipped, run_shipped_as_bytes, shipped
-from .worker import Order, Outcome, Workload, run_here, run_order
+from .shipping import Received, run_batch, run_received, run_shipped, shipped
+from .worker import Order, Workload, run_here, run_order
 
 Prepare = Callable[[Any], Order | None]
-Results = Generator[tuple[Any, Outcome], None, None]
+Results = Generator[tuple[Any, Any], None, None]  # tickets with outcomes
 Pool = Callable[[Sequence[Any], Prepare], Results]
 
 
@@ -56,28 +56,35 @@ def open_pool(bounds: list[Bound], seed: int, n_workers: int) -> Iterator[Pool]:
         def parallel(**options: Any) -> Any:
             return stack.enter_context(joblib.Parallel(n_workers, **options))
 
-        if client is not None:
-            # Each of a Dask worker's threads runs an order.
-            held = stack.enter_context(
-                _held_by(client, workload._replace(max_threads=1))
-            )
-            yield partial(_on_dask, client, held, n_workers)
-        elif kind == "ThreadingBackend":
+        if client is None and kind == "ThreadingBackend":
             work = partial(run_order, workload)
             yield partial(_streamed, parallel(return_as="generator"), work)
-        elif kind == "LokyBackend":
-            work = partial(run_shipped, stack.enter_context(shipped(workload)))
-            pool = parallel(return_as="generator", max_nbytes=None)
-            yield partial(_streamed, pool, work)
-        elif kind == "MultiprocessingBackend":
-            packed = partial(
-                run_shipped_as_bytes, stack.enter_context(shipped(workload))
-            )
-            yield partial(_in_rounds, parallel(max_nbytes=None), packed, n_workers)
+            return
+        if client is not None:
+            # Each of a Dask worker's threads runs an order.
+            exported, known = pickling.export(workload._replace(max_threads=1))
+            held = stack.enter_context(_held_by(client, exported))
+            remote = partial(_on_dask, client, held, n_workers)
+        elif kind in ("LokyBackend", "MultiprocessingBackend"):
+            parcel, known = stack.enter_context(shipped(workload))
+            call = partial(run_shipped, parcel)
+            if kind == "LokyBackend":
+                pool = parallel(return_as="generator", max_nbytes=None)
+                remote = partial(_streamed, pool, call)
+            else:
+                remote = partial(_in_rounds, parallel(max_nbytes=None), call, n_workers)
         else:
-            yield partial(
-                _in_batches, parallel(), cloudpickle.dumps(workload), n_workers
-            )
+            exported, known = pickling.export(workload)
+            remote = partial(_in_batches, parallel(), exported, n_workers)
+        yield partial(_unpickled, remote, known)
+
+
+def _unpickled(
+    remote: Pool, known: pickling.Definitions, tickets: Sequence[Any], prepare: Prepare
+) -> Results:
+    with closing(remote(tickets, prepare)) as results:
+        for ticket, content in results:
+            yield ticket, pickling.loads(content, known)
 
 
 def _wanted(tickets: Sequence[Any], prepare: Prepare) -> Iterator[tuple[Any, Order]]:
@@ -115,12 +122,12 @@ def _in_rounds(
     while chunk := list(islice(wanted, 4 * n_workers)):
         results = parallel(joblib.delayed(work)(order) for _, order in chunk)
         for (ticket, _), result in zip(chunk, results, strict=True):
-            yield ticket, pickle.loads(result)
+            yield ticket, result
 
 
 def _in_batches(
     parallel: Any,
-    packed: bytes,
+    exported: bytes,
     n_workers: int,
     tickets: Sequence[Any],
     prepare: Prepare,
@@ -129,12 +136,11 @@ def _in_batches(
     wanted = list(_wanted(tickets, prepare))
     n_batches = min(n_workers, len(wanted))
     results = parallel(
-        joblib.delayed(run_batch_as_bytes)(packed, [o for _, o in wanted[i::n_batches]])
+        joblib.delayed(run_batch)(exported, [o for _, o in wanted[i::n_batches]])
         for i in range(n_batches)
     )
-    batches = [pickle.loads(result) for result in results]
     for i, (ticket, _) in enumerate(wanted):
-        yield ticket, batches[i % n_batches][i // n_batches]
+        yield ticket, results[i % n_batches][i // n_batches]
 
 
 def _dask_client(backend: Any) -> Any:
@@ -151,19 +157,19 @@ def _inside_dask_worker() -> bool:
 
 
 @contextmanager
-def _held_by(client: Any, workload: Workload) -> Iterator[Any]:
+def _held_by(client: Any, exported: bytes) -> Iterator[Any]:
     # Submitted, not scattered: the scheduler can then restore it if its worker dies.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        held = client.submit(pickle.loads, cloudpickle.dumps(workload), pure=False)
+        held = client.submit(pickling.receive, exported, pure=False)
     try:
         yield held
     finally:
         held.cancel()
 
 
-def _run_packed(workload: Workload, order: bytes) -> bytes:
-    return bytes(cloudpickle.dumps(run_order(workload, pickle.loads(order))))
+def _run_packed(received: Received, order: bytes) -> bytes:
+    return run_received(received, pickle.loads(order))
 
 
 def _on_dask(
@@ -177,12 +183,12 @@ def _on_dask(
                 warnings.filterwarnings("ignore", "Sending large graph")
                 for ticket, order in islice(wanted, 4 * n_workers - len(running)):
                     # As bytes, so that Dask does not search the order for task keys.
-                    packed = cloudpickle.dumps(order)
+                    packed = pickle.dumps(order)
                     future = client.submit(_run_packed, held, packed, pure=False)
                     running.append((ticket, future))
             if not running:
                 return
-            outcome = pickle.loads(running[0][1].result())
+            outcome = running[0][1].result()
             yield running.popleft()[0], outcome
     finally:
         client.cancel([future for _, future in running])

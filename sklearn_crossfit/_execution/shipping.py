@@ -1,4 +1,4 @@
-"""Handing a workload to local worker processes once, through a mapped file."""
+"""Getting a workload to other processes once, and their outcomes back."""
 
 import mmap
 import os
@@ -9,11 +9,12 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
 
-import cloudpickle
-
+from . import pickling
 from .worker import Order, Outcome, Workload, run_order
 
 _ALIGNMENT = 64
+
+Received = tuple[Workload, pickling.Definitions]
 
 
 class Parcel(NamedTuple):
@@ -22,9 +23,10 @@ class Parcel(NamedTuple):
 
 
 @contextmanager
-def shipped(workload: Workload) -> Iterator[Parcel]:
+def shipped(workload: Workload) -> Iterator[tuple[Parcel, pickling.Definitions]]:
+    """Put a workload in a file that local workers map into memory."""
     buffers: list[pickle.PickleBuffer] = []
-    head = cloudpickle.dumps(workload, protocol=5, buffer_callback=buffers.append)
+    head, known = pickling.export(workload, buffers.append)
     with tempfile.TemporaryDirectory(
         prefix="sklearn_crossfit-",
         dir=os.environ.get("JOBLIB_TEMP_FOLDER"),
@@ -32,34 +34,41 @@ def shipped(workload: Workload) -> Iterator[Parcel]:
     ) as folder:
         path, spans = os.path.join(folder, "workload"), []
         with open(path, "wb") as file:
-            for chunk in (head, *(buffer.raw() for buffer in buffers)):
+            for chunk in (memoryview(head), *(buffer.raw() for buffer in buffers)):
                 file.write(bytes(-file.tell() % _ALIGNMENT))
                 start = file.tell()
                 file.write(chunk)
                 spans.append((start, file.tell()))
-        yield Parcel(path, tuple(spans))
+        yield Parcel(path, tuple(spans)), known
 
 
 @lru_cache(maxsize=1)
-def _unpack(parcel: Parcel) -> Workload:
+def _unpack(parcel: Parcel) -> Received:
     with open(parcel.path, "rb") as file:
         # Copy on write: workers share the pages, and compiled code may ask to write.
         content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
     head, *buffers = (content[start:stop] for start, stop in parcel.spans)
-    workload: Workload = pickle.loads(head, buffers=buffers)
-    return workload
+    return pickling.receive(head, buffers)
 
 
-def run_shipped(parcel: Parcel, order: Order) -> Outcome:
-    return run_order(_unpack(parcel), order)
+def run_received(received: Received, order: Order) -> bytes:
+    workload, known = received
+    outcome = run_order(workload, order)
+    try:
+        return pickling.dumps(outcome, known)
+    except Exception as cause:  # anything that pickling can raise
+        error = TypeError(
+            f"The fit cannot be sent back from its worker: {cause}. Make the model "
+            "picklable, or use keep_models=False, the threading backend or n_jobs=1."
+        )
+        return pickling.dumps(Outcome(error, was_fitted=outcome.was_fitted), known)
 
 
-def run_shipped_as_bytes(parcel: Parcel, order: Order) -> bytes:
-    """For backends whose plain pickle cannot return a model that holds a lambda."""
-    return bytes(cloudpickle.dumps(run_shipped(parcel, order)))
+def run_shipped(parcel: Parcel, order: Order) -> bytes:
+    return run_received(_unpack(parcel), order)
 
 
-def run_batch_as_bytes(packed: bytes, orders: list[Order]) -> bytes:
+def run_batch(exported: bytes, orders: list[Order]) -> list[bytes]:
     """For backends whose workers may be on other machines."""
-    workload = pickle.loads(packed)
-    return bytes(cloudpickle.dumps([run_order(workload, order) for order in orders]))
+    received = pickling.receive(exported)
+    return [run_received(received, order) for order in orders]

@@ -1,6 +1,5 @@
 """One fit of a nuisance on the rows of a window."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from .._spec.learners import follow, fresh_clone, set_parameter
 from .binding import Bound
 from .cache import FitCache
 from .readout import check_finite, check_one_per_row, design_matrix
+from .seeds import derive_seed
 from .threads import capped_jobs
 
 
@@ -130,7 +130,7 @@ class Training:
             keywords[str(bound.weight_keyword)] = weight
         if response is not None:
             check_finite(f"The response of nuisance {bound.name!r}", response)
-            if bound.is_classifier and response.ndim == 1:
+            if bound.is_classifier:
                 self._check_classes(
                     response if weight is None else response[weight > 0]
                 )
@@ -144,26 +144,37 @@ class Training:
         )
 
     def _check_classes(self, response: np.ndarray) -> None:
-        seen = sorted_levels("the response", response)
-        expected = self.bound.readout["classes"] or self.classes or seen
-        absent = sorted(set(expected) ^ set(seen))
-        if absent:
+        if response.ndim == 1:
+            seen = self._classes_in(response)
+        else:
+            seen = [
+                f"{label} in column {j}"
+                for j, column in enumerate(response.T)
+                for label in self._classes_in(column, f" of column {j}")
+            ]
+        self._check_same_classes(seen, self.classes)
+        self.classes = seen
+
+    def _classes_in(self, values: np.ndarray, where: str = "") -> list[Any]:
+        seen = sorted_levels("the response", values)
+        self._check_same_classes(seen, self.bound.readout["classes"])
+        if len(seen) < 2:
+            raise ValueError(
+                f"The classifier of nuisance {self.bound.name!r} sees only one class"
+                f"{where}, {quote(seen[0])}, in this window. Widen the window."
+            )
+        return seen
+
+    def _check_same_classes(self, seen: list[Any], expected: list[Any] | None) -> None:
+        if absent := sorted(set(expected or seen) ^ set(seen)):
             source = self.bound.calls["response"]
             variable = None if source.function else source.names[0]
             raise self._missing("class", absent, variable)
-        if len(seen) < 2:
-            raise ValueError(
-                f"The classifier of nuisance {self.bound.name!r} sees only one class, "
-                f"{quote(seen[0])}, in this window. Widen the window."
-            )
-        self.classes = seen
 
     def _seeded_clone(self, column: int) -> Any:
         learner = fresh_clone(self.bound.learner)
         for slot, path in enumerate(self.bound.unseeded):
-            source = repr((*self.seed, self.bound.response_label, column, slot))
-            digest = hashlib.blake2b(source.encode(), digest_size=4).digest()
-            seed = int.from_bytes(digest) >> 1
+            seed = derive_seed(*self.seed, self.bound.response_label, column, slot)
             set_parameter(follow(learner, path), "random_state", seed)
         return learner
 

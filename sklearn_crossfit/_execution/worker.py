@@ -49,7 +49,7 @@ class Order(NamedTuple):
     inputs: dict[str, list[Any]]  # for each dependency, its values fold by fold
     requests: list[Request]
     keep_model: bool
-    cache_folder: str | None
+    cache_folders: list[str]
 
 
 @dataclass
@@ -81,7 +81,7 @@ def run_here(workload: Workload, order: Order) -> Outcome:
         model = bound.learner
         if order.folds:
             seed = (workload.seed, order.repeat, order.folds)
-            cache = FitCache(order.cache_folder)
+            cache = FitCache(order.cache_folders)
             training = Training(bound, seed, cache, workload.max_threads)
             try:
                 model = training.run(_training_rows(bound, order))

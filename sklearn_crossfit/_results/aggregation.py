@@ -34,6 +34,8 @@ def as_numbers(value: Any) -> Any:
         return value.astype(float) if numeric else None
     if not isinstance(value, Number | np.generic | np.ndarray | list | tuple):
         return None
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
     try:
         array = np.asarray(value)
     except ValueError:  # ragged

@@ -36,7 +36,7 @@ def function_variables(cv: Any) -> set[str]:
 def asks_for_n_folds(cv: Any) -> bool:
     if is_splitter(cv) or not callable(cv):
         return False
-    return "n_folds" in read_arguments(cv, "cv")[0]
+    return any("n_folds" in names for names in read_arguments(cv, "cv"))
 
 
 def folds_without_data(cv: Any) -> int | None:

@@ -103,12 +103,18 @@ class Anatomy:
     holds_frozen: bool = False
     holds_frozen_classifier: bool = False
     has_default_stacker: bool = False
+    is_cloned: bool = True
 
 
 def dissect(value: Any) -> Anatomy:
     anatomy = Anatomy()
     anatomy.key = _walk(value, (), anatomy)
     return anatomy
+
+
+def identify(value: Any) -> Hashable:
+    """Return a key for a value that is used as it is, with any fitted state in it."""
+    return _walk(value, (), Anatomy(is_cloned=False))
 
 
 def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
@@ -128,18 +134,22 @@ def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
         return kind, repr(value)
     if kind is partial:
         parts = (value.func, value.args, value.keywords)
-        return kind, dissect(parts).key
+        return kind, identify(parts)
     if isinstance(value, FrozenEstimator):
         found.holds_frozen = True
         found.holds_frozen_classifier |= is_classifier(value)
         return SameObject(value)
     if is_estimator(value):
-        return _walk_estimator(value, path, found)
+        return (
+            _walk_estimator(value, path, found)
+            if found.is_cloned
+            else SameObject(value)
+        )
     shuffles = is_splitter(value) and getattr(value, "shuffle", True)
     if shuffles and getattr(value, "random_state", 0) is None:
         found.unseeded.append(path)
     if kind.__module__.startswith("sklearn.") and hasattr(value, "__dict__"):
-        return kind, dissect(vars(value)).key
+        return kind, identify(vars(value))
     return SameObject(value)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.frozen import FrozenEstimator
 
 from .._messages import check_count
-from .learners import Anatomy, dissect, is_classifier, is_estimator
+from .learners import Anatomy, dissect, identify, is_classifier, is_estimator
 from .nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
 from .signatures import Call, as_call
 
@@ -38,13 +38,16 @@ class Recipe:
         return (
             isinstance(declared, ColumnwiseNuisance),
             self.anatomy.key,
-            dissect(options).key,
+            identify(options),
             self.inputs if named_inputs else None,
             calls,
         )
 
     def predict_key(self, nuisances: Collection[str]) -> Hashable:
-        return self.method, self.is_transformer, _calls_key(self.to_predict, nuisances)
+        calls = _calls_key(self.to_predict, nuisances)
+        # A frozen classifier's columns are ordered by its response.
+        response = getattr(self.declared, "response", None) if self.is_frozen else None
+        return self.method, self.is_transformer, identify(response), calls
 
 
 def dependencies(calls: Iterable[Call], nuisances: Collection[str]) -> tuple[str, ...]:
@@ -59,7 +62,7 @@ def _calls_key(calls: Mapping[str, Call], nuisances: Collection[str]) -> Hashabl
     return tuple(
         (
             role,
-            dissect(call.function).key,
+            identify(call.function),
             tuple((key, slots.get(name, name)) for key, name in call.required.items()),
         )
         for role, call in calls.items()

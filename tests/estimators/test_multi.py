@@ -1,12 +1,14 @@
 import pickle
+from functools import partial
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, RepeatedKFold
 
 from sklearn_crossfit import (
     CrossFitEstimator,
@@ -171,3 +173,51 @@ def test_only_this_packages_estimators_are_methods():
         crossfit_multi({"a": Ridge()}, **DATA)
     with pytest.raises(ValueError, match="must be a dict"):
         crossfit_multi([linear()], **DATA)
+
+
+def test_a_frozen_propensity_is_ordered_for_each_methods_own_control():
+    arm = np.array(["c", "t"])[DATA["treatment"]]
+    frozen = FrozenEstimator(LogisticRegression().fit(DATA["X"], arm))
+    methods = {
+        c: PartiallyLinear(Ridge(), frozen, control=c, random_state=0) for c in "ct"
+    }
+    result = crossfit_multi(methods, **DATA | {"treatment": arm})
+    assert result["t"].estimate_ == pytest.approx(-result["c"].estimate_)
+    assert_same_bits(result["t"], methods["t"].fit(**DATA | {"treatment": arm}))
+
+
+def residual(X, y, base):
+    return y - base.predict(X)
+
+
+class Offset(Ridge):
+    def fit(self, X, y, base):
+        return super().fit(X, residual(X, y, base))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda base: Nuisance(Ridge(), response=partial(residual, base=base)),
+        lambda base: Nuisance(Offset(), fit_params={"base": base}),
+    ],
+)
+def test_fitted_models_that_are_used_as_they_are_differ_by_more_than_parameters(make):
+    low, high = (Ridge().fit(DATA["X"], DATA["y"] + shift) for shift in (0, 3))
+    both = CrossFitEstimator(
+        lambda a, b: (a - b).mean(), {"a": make(low), "b": make(high)}
+    )
+    assert both.fit(**DATA).estimate_ == pytest.approx(3)
+
+
+def test_another_methods_cv_lends_its_folds_but_not_its_repetitions():
+    own = linear(cv=RepeatedKFold(n_splits=5, n_repeats=3))
+    result = crossfit_multi({"own": own, "plain": linear()}, **DATA)
+    assert np.array_equal(result["plain"].folds_, result["own"].folds_[:1])
+
+
+def test_a_cv_function_cannot_follow_a_treatment_that_differs_by_method():
+    X = np.column_stack([DATA["X"], DATA["X"] ** 2])
+    methods = {c: PartiallyLinear(Ridge(), Ridge(), treatment_column=c) for c in (0, 1)}
+    with pytest.raises(ValueError, match="differs between methods"):
+        crossfit_multi(methods, X, DATA["y"], cv=lambda treatment: treatment > 0)

@@ -1,6 +1,7 @@
 import importlib
 import subprocess
 import sys
+import types
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from sklearn_crossfit import (
     FunctionNuisance,
     Nuisance,
     PartiallyLinear,
+    crossfit_multi,
 )
 from sklearn_crossfit._execution import fingerprint
 from tests.execution.parts import (
@@ -152,6 +154,61 @@ def test_an_edited_helper_or_global_is_never_served_an_old_fit(tmp_path, monkeyp
         nuisance = FunctionNuisance(fit, lambda model, X: X[:, 0] + model)
         runs.append(fits_run(tmp_path / "cache", nuisance))
     assert runs == [10, 0, 5, 5]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def fit(y): return settings.SHIFT",
+        "def fit(y): return getattr(settings, 'SHIFT')",
+        "def fit(y): return (lambda module: module.SHIFT)(settings)",
+        "def fit(y, module=settings): return module.SHIFT",
+        "def fit(y):\n from settings import SHIFT\n return SHIFT",
+        "def fit(y):\n import settings as s\n return s.SHIFT",
+    ],
+)
+def test_a_changed_setting_in_the_users_module_is_refitted(
+    source, tmp_path, monkeypatch
+):
+    settings = types.ModuleType("settings")
+    monkeypatch.setitem(sys.modules, "settings", settings)
+    notebook = {"__name__": "__main__", "settings": settings}
+    exec(source, notebook)
+    nuisance = FunctionNuisance(notebook["fit"], lambda model, X: X[:, 0] + model)
+    runs = []
+    for value in (1, 1, 2):
+        settings.SHIFT = value
+        runs.append(fits_run(tmp_path, nuisance))
+    assert runs == [10, 0, 5]
+
+
+NOTEBOOK = """
+from sklearn.linear_model import Ridge
+class Shifted(Ridge):
+    def fit(self, X, y):
+        self.shift_ = SHIFT
+        return super().fit(X, y)
+"""
+
+
+@pytest.mark.parametrize("route", ["memory", "n_jobs"])
+def test_a_loaded_model_leaves_the_notebooks_class_following_its_globals(
+    route, tmp_path
+):
+    notebook = {"__name__": "__main__"}
+    exec(NOTEBOOK, notebook)
+    estimator = linear(notebook["Shifted"](), random_state=0)
+    estimator.set_params(**{route: tmp_path if route == "memory" else 2})
+    for value in (1, 1, 2):
+        notebook["SHIFT"] = value
+        model = estimator.fit(**DATA).models_["g"][0][0]
+        assert (type(model), model.shift_) == (notebook["Shifted"], value)
+
+
+def test_a_shared_fit_goes_into_every_methods_folder(tmp_path):
+    methods = {name: linear(memory=tmp_path / name) for name in "ab"}
+    assert crossfit_multi(methods, **DATA, random_state=0).n_fits == 10
+    assert [fits_run(tmp_path / name) for name in "ab"] == [0, 0]
 
 
 class CountingRidge(Ridge):

@@ -1,6 +1,9 @@
+import threading
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.tree import DecisionTreeClassifier
 
 from sklearn_crossfit import (
     CrossFitEstimator,
@@ -165,3 +168,45 @@ def test_a_failed_refit_leaves_the_earlier_result():
     with pytest.raises(ArithmeticError):
         estimator.set_params(g=Scripted(fails_if=always)).fit(**DATA)
     assert estimator.estimate_ == estimate
+
+
+def test_a_class_missing_from_one_column_of_the_response_is_a_failure():
+    y = np.column_stack([DATA["treatment"], np.arange(120) == 0])
+    estimator = CrossFitEstimator(lambda g: g.mean(), {"g": DecisionTreeClassifier()})
+    with pytest.raises(ValueError, match="only one class of column 1"):
+        estimator.fit(DATA["X"], y)
+
+
+def test_a_masked_value_is_no_number():
+    estimator = CrossFitEstimator(
+        lambda g: np.ma.masked_less(g, 99).mean(), {"g": Ridge()}
+    )
+    with pytest.raises(ValueError, match="not finite"):
+        estimator.fit(**DATA)
+
+
+def beside_a_sound_method(broken, message, **options):
+    methods = {"sound": linear(n_repeats=2), "broken": broken}
+    with pytest.warns(UserWarning, match=f"Method 'broken' stopped.*{message}"):
+        result = crossfit_multi(methods, **DATA, random_state=0, **options)
+    alone = linear(n_repeats=2, random_state=0, cv=options.get("cv"))
+    assert_same_bits(result["sound"], alone.fit(**DATA))
+    return result["broken"]
+
+
+def test_a_failing_aggregator_of_repetitions_stops_only_its_method():
+    broken = linear(aggregate_repeats=lambda values: values[1])
+    assert np.isnan(beside_a_sound_method(broken, "IndexError").estimate_)
+
+
+def test_a_cv_that_cannot_give_a_replacement_stops_only_its_method():
+    table = [np.arange(120) % 5, np.arange(120) // 24]
+    broken = linear(Scripted(fails_if=always), n_repeats=2, max_fail=9)
+    beside_a_sound_method(
+        broken, "IndexError.*scripted", cv=lambda repeat: table[repeat]
+    )
+
+
+def test_a_model_that_cannot_leave_its_worker_stops_only_its_method():
+    locked = FunctionNuisance(lambda: threading.Lock(), lambda model, X: X[:, 0])
+    beside_a_sound_method(linear(locked), "keep_models=False", n_jobs=2)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
@@ -7,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.random_projection import GaussianRandomProjection
 from sklearn.tree import ExtraTreeRegressor
 
-from sklearn_crossfit import crossfit_multi
+from sklearn_crossfit import Nuisance, crossfit_multi
 from tests.execution.parts import DATA, assert_same_bits, forests, linear, make_data
 
 
@@ -63,3 +65,45 @@ def test_seeds_reach_every_depth_and_leave_global_state_alone():
 @pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng])
 def test_a_generator_as_random_state_is_reproducible(make):
     assert_same_bits(*(linear(random_state=make(0)).fit(**DATA) for _ in range(2)))
+
+
+def seed_for(response):
+    forest = Nuisance(RandomForestRegressor(1), response=response)
+    return (
+        linear(forest, n_folds=2, random_state=0)
+        .fit(**DATA)
+        .models_["g"][0][0]
+        .random_state
+    )
+
+
+def test_responses_that_differ_in_an_operator_or_a_keyword_get_different_seeds():
+    def scaled(y, k):
+        return y * k
+
+    responses = [
+        lambda y: y + 1,
+        lambda y: y - 1,
+        partial(scaled, k=1),
+        partial(scaled, k=2),
+    ]
+    assert len({seed_for(response) for response in responses}) == 4
+
+
+def test_a_counter_in_a_response_does_not_move_its_seed():
+    calls = 0
+
+    def counting(y):
+        nonlocal calls
+        calls += 1
+        return y
+
+    assert seed_for(counting) == seed_for(counting)
+
+
+def test_asking_for_the_plan_does_not_change_the_fit():
+    first, second = (linear(random_state=np.random.RandomState(0)) for _ in range(2))
+    first.plan(**DATA)
+    assert_same_bits(first.fit(**DATA), second.fit(**DATA))
+    with pytest.raises(ValueError, match="would use up"):
+        linear(cv=KFold().split(DATA["X"])).plan(**DATA)

@@ -157,3 +157,7 @@ def test_plan_asks_for_data_only_if_cv_needs_it():
     with pytest.raises(ValueError, match=r"plan\(X, y"):
         by_group.plan()
     assert by_group.plan(X, Y, groups=LABELS).n_folds == 3
+
+
+def test_a_function_with_a_default_for_n_folds_still_gets_the_estimators():
+    assert folds(cv=lambda X, n_folds=3: X[:, 0] % n_folds, n_folds=4).max() == 3
