@@ -35,7 +35,7 @@ def as_numbers(value: Any) -> Any:
     if not isinstance(value, Number | np.generic | np.ndarray | list | tuple):
         return None
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:  # ragged
