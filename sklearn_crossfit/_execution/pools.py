@@ -5,7 +5,6 @@ can, and skips a ticket that has none any more because its repetition has failed
 """
 
 import os
-import pickle
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -22,10 +21,10 @@ from .._compat import import_extra
 from . import pickling
 from .binding import Bound
 from .notices import portable_filters
-from .shipping import Received, run_batch, run_received, run_shipped, shipped
-from .worker import Order, Workload, run_here, run_order
+from .shipping import run_batch, run_received, run_shipped, shipped
+from .worker import Workload, run_here, run_order
 
-Prepare = Callable[[Any], Order | None]
+Prepare = Callable[[Any], Any]  # gives a ticket's order, or None
 Results = Generator[tuple[Any, Any], None, None]  # tickets with outcomes
 Pool = Callable[[Sequence[Any], Prepare], Results]
 
@@ -69,25 +68,30 @@ def open_pool(bounds: list[Bound], seed: int, n_workers: int) -> Iterator[Pool]:
             parcel, known = stack.enter_context(shipped(workload))
             call = partial(run_shipped, parcel)
             if kind == "LokyBackend":
-                pool = parallel(return_as="generator", max_nbytes=None)
+                pool = parallel(return_as="generator")
                 remote = partial(_streamed, pool, call)
             else:
-                remote = partial(_in_rounds, parallel(max_nbytes=None), call, n_workers)
+                remote = partial(_in_rounds, parallel(), call, n_workers)
         else:
             exported, known = pickling.export(workload)
             remote = partial(_in_batches, parallel(), exported, n_workers)
-        yield partial(_unpickled, remote, known)
+        yield partial(_through_pickles, remote, known)
 
 
-def _unpickled(
+def _through_pickles(
     remote: Pool, known: pickling.Definitions, tickets: Sequence[Any], prepare: Prepare
 ) -> Results:
-    with closing(remote(tickets, prepare)) as results:
+    # As bytes, or joblib would dump an order's arrays to disk and Dask search them.
+    def packed(ticket: Any) -> bytes | None:
+        order = prepare(ticket)
+        return None if order is None else pickling.dumps(order, known)
+
+    with closing(remote(tickets, packed)) as results:
         for ticket, content in results:
             yield ticket, pickling.loads(content, known)
 
 
-def _wanted(tickets: Sequence[Any], prepare: Prepare) -> Iterator[tuple[Any, Order]]:
+def _wanted(tickets: Sequence[Any], prepare: Prepare) -> Iterator[tuple[Any, Any]]:
     for ticket in tickets:
         order = prepare(ticket)
         if order is not None:
@@ -168,10 +172,6 @@ def _held_by(client: Any, exported: bytes) -> Iterator[Any]:
         held.cancel()
 
 
-def _run_packed(received: Received, order: bytes) -> bytes:
-    return run_received(received, pickle.loads(order))
-
-
 def _on_dask(
     client: Any, held: Any, n_workers: int, tickets: Sequence[Any], prepare: Prepare
 ) -> Results:
@@ -182,9 +182,7 @@ def _on_dask(
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 for ticket, order in islice(wanted, 4 * n_workers - len(running)):
-                    # As bytes, so that Dask does not search the order for task keys.
-                    packed = pickle.dumps(order)
-                    future = client.submit(_run_packed, held, packed, pure=False)
+                    future = client.submit(run_received, held, order, pure=False)
                     running.append((ticket, future))
             if not running:
                 return

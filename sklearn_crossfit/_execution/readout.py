@@ -146,8 +146,9 @@ def check_one_per_row(what: str, values: Any, n_rows: int) -> None:
 
 def check_finite(what: str, values: Any) -> None:
     numbers = values.data if containers.is_sparse(values) else values
-    if numbers.dtype.kind in "fc" and not np.isfinite(numbers).all():
-        n_bad = int((~np.isfinite(numbers)).sum())
+    if numbers.dtype.kind in "fc" and (
+        n_bad := numbers.size - np.count_nonzero(np.isfinite(numbers))
+    ):
         raise ValueError(
             f"{what} is not finite: {n_bad:,} of {counted(numbers.size, 'value')} "
             "are NaN or infinite."

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from . import pickling
-from .worker import Order, Outcome, Workload, run_order
+from .worker import Outcome, Workload, run_order
 
 _ALIGNMENT = 64
 
@@ -51,9 +51,9 @@ def _unpack(parcel: Parcel) -> Received:
     return pickling.receive(head, buffers)
 
 
-def run_received(received: Received, order: Order) -> bytes:
+def run_received(received: Received, order: bytes) -> bytes:
     workload, known = received
-    outcome = run_order(workload, order)
+    outcome = run_order(workload, pickling.loads(order, known))
     try:
         return pickling.dumps(outcome, known)
     except Exception as cause:  # anything that pickling can raise
@@ -64,11 +64,11 @@ def run_received(received: Received, order: Order) -> bytes:
         return pickling.dumps(Outcome(error, was_fitted=outcome.was_fitted), known)
 
 
-def run_shipped(parcel: Parcel, order: Order) -> bytes:
+def run_shipped(parcel: Parcel, order: bytes) -> bytes:
     return run_received(_unpack(parcel), order)
 
 
-def run_batch(exported: bytes, orders: list[Order]) -> list[bytes]:
+def run_batch(exported: bytes, orders: list[bytes]) -> list[bytes]:
     """For backends whose workers may be on other machines."""
     received = pickling.receive(exported)
     return [run_received(received, order) for order in orders]

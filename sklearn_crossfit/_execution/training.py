@@ -38,9 +38,8 @@ class Training:
             assert call.function is not None
             work = partial(call.function, **call.arguments(rows))
             return self.cache.fetch_or_run(work, work)
-        response, mask, weight = (
-            self._evaluate(role, rows) for role in ("response", "rows", "weight")
-        )
+        response = self._evaluate("response", rows)
+        mask, weight = self._evaluate("rows", rows), self._evaluate("weight", rows)
         if rows.has_variable("sample_weight"):
             given = rows["sample_weight"]
             weight = given if weight is None else (weight.T * given).T

@@ -70,7 +70,7 @@ def score_terms(score: LinearScore) -> tuple[np.ndarray, np.ndarray]:
     if score.a.ndim == 3:
         return score.a, b
     a = score.a[:, None] if score.a.ndim == 1 else score.a
-    return np.broadcast_to(a, b.shape), b
+    return a if a.shape == b.shape else np.broadcast_to(a, b.shape), b
 
 
 class Solution(NamedTuple):
@@ -102,6 +102,11 @@ def _inverse_slope(a: np.ndarray) -> np.ndarray | None:
 
 def root(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Solve for the parameters alone; NaN if these rows do not determine them."""
+    if a.shape[1:] == (1,):  # the usual case, at a third of the cost
+        terms = _weighted(a, weights)
+        total, size = float(terms.sum()), float(np.abs(terms).sum())
+        slope = total if abs(total) > _SINGULAR * size else np.nan
+        return np.array([-float(_weighted(b, weights).sum()) / slope])
     inverse = _inverse_slope(_weighted(a, weights))
     if inverse is None:
         return np.full(b.shape[1], np.nan)

@@ -54,16 +54,24 @@ def r_squared(
     observed = observed.reshape(len(observed), -1).astype(float, copy=False)
     if predicted.size != observed.size:
         return Quality(np.nan, np.nan)
-    if weights is None:
-        weights = np.ones(len(observed))
-    total = weights.sum()
+    total = len(observed) if weights is None else float(weights.sum())
     if not total:
         return Quality(np.nan, np.nan)
-    error = weights @ np.square(observed - predicted.reshape(observed.shape)) / total
-    spread = weights @ np.square(observed - weights @ observed / total) / total
+
+    def mean(terms: np.ndarray, times: np.ndarray | None = None) -> float:
+        weighted = terms if weights is None else terms * weights
+        return float(weighted.sum() if times is None else weighted @ times) / total
+
+    errors, spreads = [], []
+    for truth, guess in zip(
+        observed.T, predicted.reshape(observed.shape).T, strict=True
+    ):
+        miss, centred = truth - guess, truth - mean(truth)
+        errors.append(mean(miss, miss))
+        spreads.append(mean(centred, centred))
     if pooled:
-        error, spread = error.sum(keepdims=True), spread.sum(keepdims=True)
+        errors, spreads = [sum(errors)], [sum(spreads)]
     scores = [
-        1 - e / s if s else float(e == 0) for e, s in zip(error, spread, strict=True)
+        1 - e / s if s else float(e == 0) for e, s in zip(errors, spreads, strict=True)
     ]
-    return Quality(float(sum(scores) / len(scores)), float(error.mean() ** 0.5))
+    return Quality(sum(scores) / len(scores), (sum(errors) / len(errors)) ** 0.5)

@@ -1,0 +1,48 @@
+import gzip
+import io
+import pickle
+
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_crossfit
+from sklearn_crossfit._stored import FORMAT
+from tests.stored.samples import fitted, observe, sample_path
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_what_an_earlier_release_stored_opens_whole(version):
+    result, expected = pickle.loads(gzip.decompress(sample_path(version).read_bytes()))
+    assert list(result) == list(expected)
+    for name, estimator in result.items():
+        seen = observe(estimator)
+        for key, values in expected[name].items():
+            assert_allclose(seen[key], values, rtol=1e-9, atol=1e-12, err_msg=name)
+        assert set(estimator.get_params(deep=False)) <= set(vars(estimator))
+
+
+@pytest.fixture(scope="module")
+def content():
+    return pickle.dumps(fitted())
+
+
+def test_a_pickle_names_only_public_classes_and_the_default_learners(content):
+    named = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("sklearn_crossfit") and "default_" not in module:
+                named.add(name)
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(content)).load()
+    assert "Plan" in named
+    assert named <= set(sklearn_crossfit.__all__)
+
+
+def test_a_newer_format_is_refused_with_the_cure(content):
+    estimator = pickle.loads(content)["pl"]
+    estimator._state["format"] += 1
+    with pytest.raises(ValueError, match="newer sklearn_crossfit.*Upgrade"):
+        pickle.loads(pickle.dumps(estimator))
