@@ -9,9 +9,7 @@ from sklearn_crossfit import Nuisance, crossfit_multi
 
 X, y, treatment = pension.load(pension.command_line(__doc__).parse_args().path)
 
-lasso = make_pipeline(
-    StandardScaler(), LogisticRegression(l1_ratio=1, C=0.1, solver="liblinear")
-)
+lasso = make_pipeline(StandardScaler(), LogisticRegression(l1_ratio=1, solver="saga"))
 propensities = {
     "forest": pension.propensity_forest(),
     "lasso": Nuisance(lasso, response="treatment", train_folds=1),

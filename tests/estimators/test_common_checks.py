@@ -64,12 +64,17 @@ class AlternatingDR(Alternating, DRLearner):
     pass
 
 
-def mean_residual(y, g, sample_weight=None):
-    return np.average(y - g, weights=sample_weight, axis=0)
+class MeanResidual:
+    def __call__(self, y, g, sample_weight=None):
+        return np.average(y - g, weights=sample_weight, axis=0)
+
+    def __repr__(self):
+        # A function's holds its address, and parallel test workers must agree on ids.
+        return "MeanResidual()"
 
 
 ESTIMATORS = [
-    CrossFitEstimator(mean_residual, {"g": Nuisance(Ridge())}, cv=2),
+    CrossFitEstimator(MeanResidual(), {"g": Nuisance(Ridge())}, cv=2),
     CrossFitEstimator(nuisances={"g": Ridge()}, mode="predict", cv=2),
     CrossFitTransformer(nuisances={"g": Ridge()}, cv=2),
     AlternatingS(Ridge(tol=1e-12), cv=2),

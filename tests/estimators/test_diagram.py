@@ -26,9 +26,9 @@ def test_the_diagram_shows_each_nuisance_and_its_learner(kind):
     before = estimator_html_repr(make_pipeline(model))
     after = estimator_html_repr(fit(model, X, y, treatment=d))
     for page in (before, after):
-        assert "<div>QuickRegressor</div>" in page
+        assert ">QuickRegressor<" in page
         for name in model.oof_predictions_:
-            assert f"<label>{name}</label>" in page or f"<div>{name}</div>" in page
+            assert f">{name}<" in page
 
 
 def test_the_diagram_shows_default_models_and_no_known_propensity():
@@ -40,7 +40,7 @@ def test_the_diagram_shows_default_models_and_no_known_propensity():
 def test_the_diagram_shows_a_function_nuisance():
     node = FunctionNuisance(lambda y: y.mean(), lambda model, X: model)
     page = estimator_html_repr(CrossFitEstimator(nuisances={"g": node}))
-    assert "<div>FunctionNuisance</div>" in page
+    assert ">FunctionNuisance<" in page
 
 
 @pytest.mark.parametrize(

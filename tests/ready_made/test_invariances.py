@@ -15,10 +15,11 @@ from sklearn_crossfit import (
     PartiallyLinearIV,
     crossfit_multi,
 )
+from tests.ready_made.learners import unpenalised_logistic
 
 N = 400
 LINEAR = LinearRegression()
-LOGISTIC = LogisticRegression(C=1e10, solver="newton-cholesky", tol=1e-12)
+LOGISTIC = unpenalised_logistic()
 ESTIMATORS = {
     "linear": PartiallyLinear(LINEAR, LOGISTIC),
     "ate": AverageTreatmentEffect(LINEAR, LOGISTIC),
@@ -138,7 +139,7 @@ def test_the_estimators_share_every_model_that_they_have_in_common(together):
 def test_a_joint_summary_has_a_row_per_contrast_also_of_a_method_that_failed():
     methods = {
         "ate": ESTIMATORS["ate"],
-        "broken": AverageTreatmentEffect(LINEAR, LogisticRegression(C=-1)),
+        "broken": AverageTreatmentEffect(LINEAR, LogisticRegression(tol=-1)),
     }
     with pytest.warns(UserWarning, match="'broken'"):
         result = crossfit_multi(methods, X, DATA["y"], treatment=ARM, random_state=0)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
@@ -15,10 +15,11 @@ from sklearn_crossfit import (
     PartiallyLinear,
     PartiallyLinearIV,
 )
+from tests.ready_made.learners import unpenalised_logistic
 
 N, K = 600, 3
 LINEAR = LinearRegression()
-LOGISTIC = LogisticRegression(C=1e10, solver="newton-cholesky", tol=1e-12)
+LOGISTIC = unpenalised_logistic()
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(N, 2))
