@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from statistics import median
 from time import perf_counter
 from typing import Any
 
@@ -26,7 +27,7 @@ from sklearn_crossfit import (
 
 from . import peers
 from .peers import Problem
-from .timing import interleaved, report
+from .timing import interleaved, report, share_outside
 
 PENSION_FEATURES = "age inc educ fsize marr twoearn db pira hown"
 SERIAL = {
@@ -80,6 +81,22 @@ def small(options: argparse.Namespace) -> None:
 def forests(options: argparse.Namespace) -> None:
     title = "Pension data, 50-tree forests, 2 repetitions"
     compare(title, SERIAL | PARALLEL, [forest_problem(options)], options.rounds)
+
+
+def overhead(options: argparse.Namespace) -> None:
+    """Time the bookkeeping alone, which is far smaller than the noise in `forests`."""
+    problem = forest_problem(options)
+    learning = [
+        (RandomForestRegressor, "fit"),
+        (RandomForestRegressor, "predict"),
+        (RandomForestClassifier, "fit"),
+        (RandomForestClassifier, "predict_proba"),
+    ]
+    print("\nPension data: share of the time outside the forests' own methods")
+    for name, contender in SERIAL.items():
+        work = partial(contender, problem)
+        shares = [share_outside(work, learning) for _ in range(3)]
+        print(f"  {name:<36}{median(shares):8.2%}", flush=True)
 
 
 def large(options: argparse.Namespace) -> None:
@@ -188,8 +205,8 @@ def plans(options: argparse.Namespace) -> None:
         print(f"  {name:<36}{perf_counter() - start:8.3f} s  {outcome}")
 
 
-SECTIONS = (small, forests, large, sharing, nesting, memory, scaling, plans)
-NEED_PENSION = (forests, sharing, nesting)
+SECTIONS = (small, forests, overhead, large, sharing, nesting, memory, scaling, plans)
+NEED_PENSION = (forests, overhead, sharing, nesting)
 
 
 def main() -> None:

@@ -2,9 +2,12 @@
 
 import gc
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import wraps
 from statistics import median
 from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 Times = dict[str, list[float]]
 
@@ -38,3 +41,29 @@ def report(title: str, times: Times) -> None:
             f"  ({min(ratios):.2f} to {max(ratios):.2f})",
             flush=True,
         )
+
+
+def share_outside(
+    work: Callable[[], Any], methods: Sequence[tuple[type, str]]
+) -> float:
+    """Return the share of a serial run spent outside methods that never nest."""
+    inside: list[float] = []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            start = perf_counter()
+            result = method(*args, **kwargs)
+            inside.append(perf_counter() - start)
+            return result
+
+        return call
+
+    with ExitStack() as patches:
+        for owner, name in methods:
+            patches.enter_context(
+                patch.object(owner, name, timed(getattr(owner, name)))
+            )
+        start = perf_counter()
+        work()
+        return 1 - sum(inside) / (perf_counter() - start)
