@@ -3,6 +3,8 @@
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
 from ._estimators.transformer import CrossFitTransformer
+from ._inference.linear_score import LinearScore
+from ._messages import CrossFitWarning
 from ._plan import Plan
 from ._ready_made.average_effect import AverageTreatmentEffect
 from ._ready_made.local_effect import LocalAverageTreatmentEffect
@@ -14,14 +16,15 @@ from ._ready_made.meta_learners.t_learner import TLearner
 from ._ready_made.meta_learners.x_learner import XLearner
 from ._ready_made.partially_linear import PartiallyLinear
 from ._ready_made.partially_linear_iv import PartiallyLinearIV
-from ._results.linear_score import LinearScore
 from ._spec.nuisance import FunctionNuisance, Nuisance
+from ._stored import alias_old_modules as _alias_old_modules
 from ._version import __version__ as __version__
 
 __all__ = [
     "AverageTreatmentEffect",
     "CrossFitEstimator",
     "CrossFitTransformer",
+    "CrossFitWarning",
     "DRLearner",
     "EffectScorer",
     "FunctionNuisance",
@@ -38,3 +41,5 @@ __all__ = [
     "XLearner",
     "crossfit_multi",
 ]
+
+_alias_old_modules()

@@ -13,6 +13,13 @@ import numpy as np
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
+class CrossFitWarning(UserWarning):
+    """A doubt about an analysis, with its evidence and its cure.
+
+    A fitted estimator keeps the text of each in ``warnings_``, whatever the filters.
+    """
+
+
 def quote(value: Any) -> str:
     """Return the repr of a value, without NumPy's type prefix."""
     return repr(value.item() if isinstance(value, np.generic) else value)

@@ -1,12 +1,20 @@
-"""The version of what fitted estimators and plans put in a pickle.
+"""What keeps the pickles of earlier releases readable.
 
-A pickle refers to classes by module and name, so public classes and the default
-learners must stay importable from where they are. All other fitted state is made of
-built-in, NumPy and pandas types. To change its shape, raise FORMAT and migrate in
-`__setstate__`; tests/stored opens a sample of every format.
+A pickle names only public classes. All other fitted state is made of built-in, NumPy
+and pandas types. To change its shape, raise FORMAT and migrate in `__setstate__`. To
+move a public class, add the module that it leaves to OLD_MODULES. tests/stored opens a
+sample of every format.
 """
 
+import sys
+from functools import partial
+from types import ModuleType
+from typing import Any
+
 FORMAT = 1
+
+# Modules that released pickles name, and that no longer exist.
+OLD_MODULES = ("_results.linear_score",)
 
 
 def check_format(version: int) -> None:
@@ -15,3 +23,23 @@ def check_format(version: int) -> None:
             f"This object was saved in format {version} by a newer sklearn_crossfit; "
             f"this release reads up to format {FORMAT}. Upgrade sklearn_crossfit."
         )
+
+
+def _public_class(package: Any, name: str) -> Any:
+    if name not in package.__all__:
+        raise AttributeError(name)
+    return getattr(package, name)
+
+
+def alias_old_modules() -> None:
+    """Let each old module, and any folder of it that is gone, serve public classes."""
+    package = sys.modules[__name__.partition(".")[0]]
+    for old in OLD_MODULES:
+        name = package.__name__
+        for part in old.split("."):
+            name += f".{part}"
+            if name not in sys.modules:
+                sys.modules[name] = alias = ModuleType(name)
+                vars(alias).update(
+                    __getattr__=partial(_public_class, package), __path__=[]
+                )

@@ -10,7 +10,8 @@ SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 STAGES = [
     *["_version", "_stored", "_messages", "_compat"],
     *["_data", "_spec", "_schedule", "_display", "_plan"],
-    *["_execution", "_results", "_estimators", "_ready_made"],
+    *["_workers", "_cache", "_training", "_execution", "_inference", "_results"],
+    *["_batch", "_estimators", "_ready_made"],
 ]
 
 

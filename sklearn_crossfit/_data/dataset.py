@@ -1,4 +1,4 @@
-"""Features and variables together, and views of some of their rows."""
+"""Features and variables together."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,43 +21,11 @@ class Dataset:
     labels: dict[str, list[Any]] = field(default_factory=dict)  # of 2-D variables
     # What to call the levels of a recoded variable in messages.
     level_names: dict[str, list[Any]] = field(default_factory=dict)
+    # 0/1 variables that may honestly be constant in a window, unlike an arm.
+    events: frozenset[str] = frozenset()
 
     def with_variables(self, **variables: np.ndarray) -> "Dataset":
         return replace(self, variables={**self.variables, **variables})
-
-
-class Rows:
-    """The namespace that user functions draw on, for some rows of a data set.
-
-    Every lookup is a copy, so a function that writes to its argument harms nothing.
-    """
-
-    def __init__(
-        self,
-        data: Dataset,
-        positions: np.ndarray,
-        predictions: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.data = data
-        self.positions = positions
-        self.predictions = predictions or {}
-
-    def __len__(self) -> int:
-        return len(self.positions)
-
-    def has_variable(self, name: str) -> bool:
-        return name == "X" or name in self.data.variables
-
-    def __getitem__(self, name: str) -> Any:
-        if name in self.predictions:
-            return self.predictions[name].copy()
-        values = self.data.X if name == "X" else self.data.variables[name]
-        return containers.take_rows(values, self.positions)
-
-    def where(self, mask: np.ndarray) -> "Rows":
-        kept = np.flatnonzero(mask)
-        predictions = {name: values[kept] for name, values in self.predictions.items()}
-        return Rows(self.data, self.positions[kept], predictions)
 
 
 def training_data(

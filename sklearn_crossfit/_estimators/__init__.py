@@ -1,1 +1,1 @@
-"""The scikit-learn estimators around the engine."""
+"""What scikit-learn sees: parameters, methods and fitted attributes."""

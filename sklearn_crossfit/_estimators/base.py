@@ -7,6 +7,10 @@ from typing import Any, ClassVar, Self
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from .._batch.batch import Batch
+from .._batch.counts import folds_before_data
+from .._batch.data_checks import check_all_used
+from .._batch.declaration import Coding, Declaration, design_of
 from .._compat import DiagramMixin
 from .._data.dataset import Dataset, new_data
 from .._execution.jobs import Job
@@ -17,10 +21,6 @@ from .._spec.learners import is_estimator, tags_of
 from .._spec.method import Method, check_coverage
 from .._spec.nuisance import Nuisance
 from .._stored import check_format
-from .batch import Batch
-from .counts import folds_before_data
-from .data_checks import check_all_used
-from .declaration import Coding, Declaration, design_of
 from .fitted import FittedAttributes
 
 DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}

@@ -9,17 +9,17 @@ from sklearn.metrics import r2_score
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from .._data.dataset import Rows
+from .._batch.declaration import Coding
+from .._data.rows import Rows
 from .._execution.jobs import Job
-from .._execution.readout import Readout
 from .._messages import warn
 from .._results.quality import names_to_score, nuisance_quality
 from .._spec.learners import tags_of
 from .._spec.method import Method
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
+from .._training.readout import Readout
 from .base import DEFAULT_REQUESTS, missing_variable
-from .declaration import Coding
 from .docstrings import documented
 from .estimating import Estimating
 from .user_graph import UserGraph

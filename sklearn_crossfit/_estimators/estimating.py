@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.dataset import Rows
+from .._batch.stderr_checks import warn_if_unreliable
+from .._data.rows import Rows
 from .._execution.jobs import Job
-from .._execution.readout import names_to_predict
+from .._inference.aggregation import aggregate, as_numbers, labelled, present, tabulate
+from .._inference.linear_score import Solution
+from .._inference.pooling import interval, pool, summary_table
 from .._messages import warn
-from .._results.aggregation import aggregate, as_numbers, labelled, present, tabulate
-from .._results.inference import interval, pool, summary_table
-from .._results.linear_score import Solution
 from .._results.panels import run_panel, steps_behind
 from .._results.quality import names_to_score, nuisance_quality
 from .._spec.method import Method
+from .._training.readout import names_to_predict
 from .base import BaseCrossFit
-from .stderr_checks import warn_if_unreliable
 
 
 class Estimating(BaseCrossFit):

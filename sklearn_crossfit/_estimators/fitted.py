@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
+from .._batch.declaration import Coding
 from .._data.columns import Schema
 from .._execution.jobs import Job
-from .._execution.readout import Readout
 from .._messages import warn
 from .._results.panels import Panel
 from .._spec.method import Method
 from .._stored import FORMAT
-from .declaration import Coding
+from .._training.readout import Readout
 
 
 class State(TypedDict):

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._batch.batch import Batch
 from .._display.forest_plot import Line, plot_forest
-from .._results.inference import summary_table
+from .._inference.pooling import summary_table
 from .._spec.settings import check_run_options
 from .base import BaseCrossFit
-from .batch import Batch
 from .estimating import Estimating
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._execution.jobs import Job
-from .._execution.readout import names_to_predict
 from .._messages import warn
 from .._results.panels import combine_rows, ensemble_predict, steps_behind
 from .._spec.method import Method
 from .._spec.signatures import Call
+from .._training.readout import names_to_predict
 from .base import BaseCrossFit
 
 

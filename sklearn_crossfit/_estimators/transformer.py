@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import TransformerMixin
 
+from .._batch.declaration import Coding
 from .._data.containers import named_columns
 from .._execution.jobs import Job
 from .._spec.method import Method
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
-from .declaration import Coding
 from .docstrings import documented
 from .user_graph import UserGraph
 

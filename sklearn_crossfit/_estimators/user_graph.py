@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, Self
 
+from .._batch.data_checks import warn_if_classes_are_not_indicators
+from .._batch.declaration import Coding
 from .._execution.jobs import Job
-from .._execution.readout import stored
 from .._messages import suggestion
 from .._spec.learners import is_estimator
 from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance, Nuisance
 from .._spec.signatures import Call
-from .data_checks import warn_if_classes_are_not_indicators
-from .declaration import Coding
+from .._training.readout import stored
 from .predicting import Predicting
 
 _NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)

@@ -1,1 +1,1 @@
-"""Running plans: tasks, rows and workers."""
+"""Turning the plans of a batch into tasks, and running them in order."""

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 from .._messages import counted, listing
-from .binding import Bound
+from .._training.binding import BoundRecipe
 from .jobs import Failure, Job, Repetition
 from .partition import Partition
 from .program import Program, Task
-from .worker import Order, Outcome, Request
+from .tasks import Request, TaskInput, TaskResult
 
 
 class Mishap(NamedTuple):
@@ -17,7 +17,7 @@ class Mishap(NamedTuple):
 
 class Attempt:
     def __init__(
-        self, program: Program, bounds: list[Bound], number: int, jobs: list[Job]
+        self, program: Program, bounds: list[BoundRecipe], number: int, jobs: list[Job]
     ) -> None:
         self.program, self.bounds, self.number, self.jobs = (
             program,
@@ -33,7 +33,7 @@ class Attempt:
         self._classes: dict[int, list[Any]] = {}
         self._asked: dict[Task, list[tuple[int, int]]] = {}
 
-    def order(self, task: Task) -> Order | None:
+    def order(self, task: Task) -> TaskInput | None:
         """Return a task with its inputs, or None if no job needs it any more."""
         alive = self.alive
         owners = [job for job in task.owners if job in alive]
@@ -49,7 +49,7 @@ class Attempt:
             source = self.program.sources[number]
             inputs = {name: known[feed, fold] for name, feed in source.inputs.items()}
             requests.append(Request(source.bound, fold, inputs))
-        return Order(
+        return TaskInput(
             task.bound,
             self.number,
             self.partition,
@@ -63,7 +63,7 @@ class Attempt:
             list({job.cache_folder for job in owners if job.cache_folder}),
         )
 
-    def record(self, task: Task, outcome: Outcome) -> None:
+    def record(self, task: Task, outcome: TaskResult) -> None:
         asked = self._asked.pop(task)
         for job, name in task.owners.items():
             if job in self.alive:

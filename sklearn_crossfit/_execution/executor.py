@@ -7,14 +7,14 @@ attempts, go to the pool as one flat list.
 from collections import defaultdict
 from contextlib import closing
 
+from .._training.binding import BoundRecipe
+from .._workers.notices import Digest, collecting, diverting
+from .._workers.pools import Pool, count_workers, open_pool
+from .._workers.progress import Progress
+from .._workers.threads import one_blas_thread
 from .attempt import Attempt
-from .binding import Bound
 from .jobs import Job
-from .notices import Digest, collecting, diverting
-from .pools import Pool, count_workers, open_pool
 from .program import Program, Task
-from .progress import Progress
-from .threads import one_blas_thread
 
 _TASKS_PER_WORKER = 64  # in a wave, so that waiting for the last of them costs little
 _PREDICTIONS_PER_WAVE = 2**24
@@ -40,7 +40,7 @@ def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int
 class _Run:
     def __init__(self, jobs: list[Job], n_workers: int, progress: Progress) -> None:
         self.jobs, self.n_workers, self.progress = jobs, n_workers, progress
-        self.bounds: list[Bound] = []
+        self.bounds: list[BoundRecipe] = []
         by_folds = defaultdict(list)
         for job in jobs:
             by_folds[job.folds].append(job)

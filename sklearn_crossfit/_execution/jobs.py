@@ -9,7 +9,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._plan import Plan
 from .._schedule.folds import FoldSource
-from .binding import Bound
+from .._training.binding import BoundRecipe
 
 
 class Failure(TypedDict):
@@ -35,7 +35,7 @@ class Job:
     name: Hashable  # None outside crossfit_multi
     plan: Plan
     data: Dataset
-    bounds: dict[str, Bound]
+    bounds: dict[str, BoundRecipe]
     # For each nuisance, what identifies its fits and its predictions across jobs.
     identities: dict[str, tuple[Hashable, Hashable]]
     watched: list[int]  # instances that predict each panel's held-out folds
@@ -48,6 +48,7 @@ class Job:
 
     finished: list[Any] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # to be CrossFitWarnings
     first_error: Exception | None = None
     stop_reason: str | None = None
     # For each nuisance: fits, seconds to fit, seconds to predict.

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .binding import Bound
+from .._training.binding import BoundRecipe
 from .jobs import Job
 
 
@@ -32,7 +32,7 @@ class Task:
 class Program:
     """The tasks of one repetition. Equal fits of different jobs are one task."""
 
-    def __init__(self, jobs: list[Job], bounds: list[Bound]) -> None:
+    def __init__(self, jobs: list[Job], bounds: list[BoundRecipe]) -> None:
         """`bounds` is the run's list, which this extends."""
         self.jobs = jobs
         self.tasks: list[Task] = []

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimators.declaration import Coding
+from .._batch.declaration import Coding
 from .._estimators.docstrings import documented
 from .._execution.jobs import Job
+from .._inference.linear_score import LinearScore
+from .._inference.pooling import pool
 from .._messages import check_choice
-from .._results.inference import pool
-from .._results.linear_score import LinearScore
 from .._spec.method import Method
 from .._spec.settings import Aggregator
 from .effect_estimator import EffectEstimator

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._batch.declaration import Coding
 from .._data.dataset import Dataset
 from .._data.variables import is_numeric, level_codes, sorted_levels
 from .._estimators.base import BaseCrossFit, missing_variable
-from .._estimators.declaration import Coding
 from .._execution.jobs import Job
 from .._spec.learners import is_classifier, is_estimator
 from .._spec.method import Method

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from .._data.dataset import Dataset
+from .._inference.linear_score import solve
 from .._messages import listing, warn
-from .._results.linear_score import solve
 from .._results.repetition import Evidence
 from .formulas import as_columns, dose_residuals, doses, per_arm
 

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from .._batch.declaration import Coding
 from .._data.dataset import Dataset
 from .._estimators.base import DEFAULT_REQUESTS
-from .._estimators.declaration import Coding
 from .._estimators.estimating import Estimating
 from .._execution.jobs import Job
 from .._spec.method import Method

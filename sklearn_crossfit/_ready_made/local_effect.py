@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.dataset import Dataset, Rows
+from .._batch.declaration import Coding
+from .._data.dataset import Dataset
+from .._data.rows import Rows
 from .._data.variables import level_codes
-from .._estimators.declaration import Coding
 from .._estimators.docstrings import documented
 from .._execution.jobs import Job
+from .._inference.linear_score import LinearScore
 from .._messages import listing
-from .._results.linear_score import LinearScore
 from .._results.repetition import Evidence
 from .._spec.method import Method
 from .._spec.nuisance import Nuisance

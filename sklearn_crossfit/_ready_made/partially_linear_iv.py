@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._batch.declaration import Coding
 from .._data.dataset import Dataset
-from .._estimators.declaration import Coding
 from .._estimators.docstrings import documented
 from .._execution.jobs import Job
-from .._results.linear_score import LinearScore
+from .._inference.linear_score import LinearScore
 from .._results.repetition import Evidence
 from .._spec.method import Method
 from .._spec.settings import Aggregator

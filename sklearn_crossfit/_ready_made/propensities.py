@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._batch.declaration import Coding
 from .._data.dataset import Dataset
 from .._display.overlap_plot import plot_overlap
-from .._estimators.declaration import Coding
 from .._execution.jobs import Job
 from .._results.repetition import Evidence
 from .._spec.method import Method

@@ -6,12 +6,13 @@ from typing import Any, TypedDict
 import numpy as np
 
 from .._data import containers
-from .._data.dataset import Dataset, Rows
+from .._data.dataset import Dataset
+from .._data.rows import Rows
 from .._execution.jobs import Job, Repetition
-from .._execution.readout import Readout, check_finite, check_one_per_row, predict_rows
+from .._inference.aggregation import combine
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
-from .aggregation import combine
+from .._training.readout import Readout, check_finite, check_one_per_row, predict_rows
 
 _CHUNK_ROWS = 2**16
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.containers import to_numpy
-from .._data.dataset import Rows
+from .._data.rows import Rows
 from .._data.variables import level_codes
-from .._execution.readout import Readout
 from .._spec.signatures import Call
+from .._training.readout import Readout
 
 
 class Quality(NamedTuple):

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._data.containers import is_sparse, stack_rows
-from .._data.dataset import Dataset, Rows
+from .._data.dataset import Dataset
+from .._data.rows import Rows
 from .._execution.jobs import Job, Repetition
-from .._execution.readout import check_finite
+from .._inference.aggregation import aggregate, check_value
+from .._inference.linear_score import LinearScore, root, score_terms, solve
 from .._spec.method import Method
-from .aggregation import aggregate, check_value
-from .linear_score import LinearScore, root, score_terms, solve
+from .._training.readout import check_finite
 from .panels import Panel, combine_rows, fitted_panels, row_values
 from .quality import Quality, nuisance_quality
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.dataset import Dataset, Rows
+from .._data.dataset import Dataset
+from .._data.rows import Rows
 from .._data.variables import is_discrete
 from .._messages import counted, is_integer, suggestion, warn
 from .._spec.learners import is_splitter

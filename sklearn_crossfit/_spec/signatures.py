@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from types import FunctionType
 from typing import Any
 
-from .._data.dataset import Rows
+from .._data.rows import Rows
 from .._messages import suggestion
 
 

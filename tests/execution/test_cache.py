@@ -25,7 +25,7 @@ from sklearn_crossfit import (
     PartiallyLinear,
     crossfit_multi,
 )
-from sklearn_crossfit._execution import fingerprint
+from sklearn_crossfit._cache import fingerprint
 from tests.execution.parts import (
     DATA,
     Scripted,

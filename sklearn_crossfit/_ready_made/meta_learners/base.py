@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
+from ..._batch.declaration import Coding
 from ..._data import containers
 from ..._data.copies import copies_of
 from ..._data.dataset import Dataset
 from ..._estimators.base import DEFAULT_REQUESTS
-from ..._estimators.declaration import Coding
 from ..._estimators.predicting import Predicting
 from ..._execution.jobs import Job
 from ..._messages import quote, warn

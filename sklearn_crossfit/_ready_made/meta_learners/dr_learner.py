@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._estimators.declaration import Coding
+from ..._batch.declaration import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._batch.declaration import Coding
 from ..._data.dataset import Dataset
 from ..._data.variables import is_discrete
-from ..._estimators.declaration import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator

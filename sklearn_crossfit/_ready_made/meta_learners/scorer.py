@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ..._batch.declaration import Coding
 from ..._compat import WeightedScorerMixin
 from ..._data.dataset import Dataset
 from ..._data.variables import is_numeric, level_codes
 from ..._estimators.base import DEFAULT_REQUESTS
-from ..._estimators.declaration import Coding
 from ..._messages import check_choice, counted, listing, quote
 from ..._schedule.folds import DEFAULT_FOLDS
 from .. import coding as codes

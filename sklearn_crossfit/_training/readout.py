@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from .._data import containers
-from .._data.dataset import Rows
+from .._data.rows import Rows
 from .._data.variables import level_codes
 from .._messages import counted
 from .._spec.signatures import Call

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._execution.readout import check_finite
 from .._spec.settings import Aggregator
+from .._training.readout import check_finite
 
 
 def combine(aggregator: Aggregator, values: list[Any]) -> Any:

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
+from .._cache.store import FitCache
 from .._data.containers import to_numpy
-from .._data.dataset import Rows
+from .._data.rows import Rows
 from .._data.variables import level_codes, sorted_levels
 from .._messages import listing, quote
 from .._spec.learners import follow, fresh_clone, set_parameter
-from .binding import Bound
-from .cache import FitCache
+from .._workers.threads import capped_jobs
+from .binding import BoundRecipe
 from .readout import check_finite, check_one_per_row, design_matrix
 from .seeds import derive_seed
-from .threads import capped_jobs
 
 
 @dataclass
 class Training:
     """One fit in progress, which may consist of a model per level or column."""
 
-    bound: Bound
+    bound: BoundRecipe
     seed: tuple[Any, ...]  # what the learners' seeds depend on, besides the response
     cache: FitCache
     max_threads: int | None

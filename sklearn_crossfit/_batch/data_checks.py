@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from .._data.variables import is_numeric, level_codes
-from .._execution.binding import Bound
 from .._messages import counted, quote, suggestion, warn
 from .._schedule.folds import FoldSource, is_default
 from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance
+from .._training.binding import BoundRecipe
 from .declaration import Entry
 
 # They shape the folds or reach the learners, whatever the functions ask for.
@@ -42,7 +42,9 @@ def warn_if_weights_are_ignored(entry: Entry) -> None:
                 )
 
 
-def warn_if_classes_are_not_indicators(method: Method, bounds: Iterable[Bound]) -> None:
+def warn_if_classes_are_not_indicators(
+    method: Method, bounds: Iterable[BoundRecipe]
+) -> None:
     """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
     for bound in bounds:
         response, classes = bound.readout["response"], bound.readout["classes"]
@@ -60,7 +62,9 @@ def warn_if_classes_are_not_indicators(method: Method, bounds: Iterable[Bound]) 
             )
 
 
-def check_arm_sizes(entry: Entry, bounds: Iterable[Bound], folds: FoldSource) -> None:
+def check_arm_sizes(
+    entry: Entry, bounds: Iterable[BoundRecipe], folds: FoldSource
+) -> None:
     """Refuse an arm that cannot be spread over the folds."""
     data = entry.data
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}

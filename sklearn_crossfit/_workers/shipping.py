@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
 
+from .._execution.tasks import TaskResult, Workload, run_order
 from . import pickling
-from .worker import Outcome, Workload, run_order
 
 _ALIGNMENT = 64
 
@@ -61,7 +61,7 @@ def run_received(received: Received, order: bytes) -> bytes:
             f"The fit cannot be sent back from its worker: {cause}. Make the model "
             "picklable, or use keep_models=False, the threading backend or n_jobs=1."
         )
-        return pickling.dumps(Outcome(error, was_fitted=outcome.was_fitted), known)
+        return pickling.dumps(TaskResult(error, was_fitted=outcome.was_fitted), known)
 
 
 def run_shipped(parcel: Parcel, order: bytes) -> bytes:

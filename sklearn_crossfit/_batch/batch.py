@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from .._execution.binding import bind
-from .._execution.cache import cache_folder
+from .._cache.store import cache_folder
 from .._execution.executor import execute
 from .._execution.jobs import Failure, Job
 from .._messages import counted, warn
 from .._plan import Plan, make_plan
 from .._results.repetition import Summariser
 from .._schedule.folds import FoldSource
+from .._training.binding import bind
 from . import data_checks
 from .agreement import assign_folds, common_seed
 from .counts import count_repeats

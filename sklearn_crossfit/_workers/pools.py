@@ -18,11 +18,11 @@ from joblib.parallel import get_active_backend
 from sklearn import get_config
 
 from .._compat import import_extra
+from .._execution.tasks import Workload, run_here, run_order
+from .._training.binding import BoundRecipe
 from . import pickling
-from .binding import Bound
 from .notices import portable_filters
 from .shipping import run_batch, run_received, run_shipped, shipped
-from .worker import Workload, run_here, run_order
 
 Prepare = Callable[[Any], Any]  # gives a ticket's order, or None
 Results = Generator[tuple[Any, Any], None, None]  # tickets with outcomes
@@ -41,7 +41,7 @@ def count_workers(n_jobs: int | None) -> int:
 
 
 @contextmanager
-def open_pool(bounds: list[Bound], seed: int, n_workers: int) -> Iterator[Pool]:
+def open_pool(bounds: list[BoundRecipe], seed: int, n_workers: int) -> Iterator[Pool]:
     threads = max(1, joblib.cpu_count() // n_workers) if n_workers else None
     filters = portable_filters() if n_workers else []
     workload = Workload(bounds, seed, threads, get_config(), filters, os.getpid())

@@ -11,21 +11,21 @@ import cloudpickle
 import numpy as np
 from sklearn import config_context
 
+from .._cache.store import FitCache
 from .._data.containers import stack_rows
-from .._data.dataset import Rows
-from .binding import Bound
-from .cache import FitCache
-from .notices import Filter, Notice, collecting, diverting
+from .._data.rows import Rows
+from .._training.binding import BoundRecipe
+from .._training.readout import predict_rows
+from .._training.training import Training
+from .._workers.notices import Filter, Notice, collecting, diverting
+from .._workers.threads import capped_jobs, one_blas_thread
 from .partition import Partition
-from .readout import predict_rows
-from .threads import capped_jobs, one_blas_thread
-from .training import Training
 
 
 class Workload(NamedTuple):
     """What all orders of a run have in common. A worker gets it once."""
 
-    bounds: list[Bound]
+    bounds: list[BoundRecipe]
     seed: int
     max_threads: int | None
     config: dict[str, Any]
@@ -41,7 +41,7 @@ class Request(NamedTuple):
     inputs: dict[str, Any]
 
 
-class Order(NamedTuple):
+class TaskInput(NamedTuple):
     bound: int
     repeat: int
     partition: Partition
@@ -53,7 +53,7 @@ class Order(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class TaskResult:
     error: Exception | None = None  # of the fit
     predictions: list[Any] = field(default_factory=list)  # values or exceptions
     model: Any = None
@@ -64,7 +64,7 @@ class Outcome:
     notices: list[Notice] = field(default_factory=list)
 
 
-def run_order(workload: Workload, order: Order) -> Outcome:
+def run_order(workload: Workload, order: TaskInput) -> TaskResult:
     """Run an order in a worker, under the conditions that a serial run has."""
     with (
         config_context(**workload.config),
@@ -74,8 +74,8 @@ def run_order(workload: Workload, order: Order) -> Outcome:
         return run_here(workload, order)
 
 
-def run_here(workload: Workload, order: Order) -> Outcome:
-    outcome, bound = Outcome(), workload.bounds[order.bound]
+def run_here(workload: Workload, order: TaskInput) -> TaskResult:
+    outcome, bound = TaskResult(), workload.bounds[order.bound]
     with collecting(outcome.notices):
         start = perf_counter()
         model = bound.learner
@@ -103,13 +103,13 @@ def run_here(workload: Workload, order: Order) -> Outcome:
     return outcome
 
 
-def _parts(bound: Bound, model: Any) -> list[Any]:
+def _parts(bound: BoundRecipe, model: Any) -> list[Any]:
     if bound.readout["by"] is not None:
         return list(model.values())
     return list(model) if bound.readout["columnwise"] else [model]
 
 
-def _training_rows(bound: Bound, order: Order) -> Rows:
+def _training_rows(bound: BoundRecipe, order: TaskInput) -> Rows:
     positions = order.partition.window_rows(order.folds)
     if not order.inputs:
         return Rows(bound.data, positions)
@@ -121,7 +121,7 @@ def _training_rows(bound: Bound, order: Order) -> Rows:
     return Rows(bound.data, positions, inputs)
 
 
-def _predict(workload: Workload, order: Order, model: Any, request: Request) -> Any:
+def _predict(workload: Workload, order: TaskInput, model: Any, request: Request) -> Any:
     bound = workload.bounds[request.bound]
     rows = Rows(bound.data, order.partition.fold_rows(request.fold), request.inputs)
     try:

@@ -12,9 +12,9 @@ from typing import Any
 import joblib
 from sklearn import get_config
 
-from . import pickling
+from .._workers import pickling
+from .._workers.notices import collecting, replay
 from .fingerprint import fingerprint
-from .notices import collecting, replay
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

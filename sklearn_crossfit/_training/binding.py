@@ -24,7 +24,7 @@ _MAX_INTEGER_LEVELS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
+class BoundRecipe:
     """All that a worker needs to fit one nuisance and to predict with it."""
 
     data: Dataset
@@ -49,7 +49,7 @@ class Bound:
         return level if names is None else names[int(level)]
 
 
-def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
+def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
     readout = Readout(
         name=recipe.name,
         predict=None,
@@ -70,7 +70,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
     declared = recipe.declared
     if isinstance(declared, FunctionNuisance):
         readout["predict"] = stored(recipe.to_predict["predict"])
-        return Bound(data, readout, recipe.to_fit)
+        return BoundRecipe(data, readout, recipe.to_fit)
     _read_columns(readout, recipe, declared, data)
     calls = dict(recipe.to_fit)
     if declared.response == "y" and "y" not in data.variables:
@@ -78,8 +78,8 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> Bound:
     classifies = is_classifier(declared.estimator)
     _read_response(readout, recipe, method, data, classifies)
     if recipe.is_frozen:
-        return Bound(data, readout, calls, declared.estimator, classifies)
-    bound = Bound(
+        return BoundRecipe(data, readout, calls, declared.estimator, classifies)
+    bound = BoundRecipe(
         data,
         readout,
         calls,

@@ -8,8 +8,8 @@ import numpy as np
 from .._data.columns import feature_positions
 from .._data.containers import column_labels
 from .._data.dataset import Dataset
-from .._execution.binding import Bound
 from .._spec.signatures import Call
+from .._training.binding import BoundRecipe
 from .declaration import Entry
 
 
@@ -35,7 +35,7 @@ class VariableStore:
 
 
 def identities(
-    entry: Entry, bounds: dict[str, Bound], alone: bool
+    entry: Entry, bounds: dict[str, BoundRecipe], alone: bool
 ) -> dict[str, tuple[Hashable, Hashable]]:
     nodes, recipes, data = entry.design.graph.nodes, entry.method.recipes, entry.data
     if alone:

@@ -1,0 +1,1 @@
+"""Assembling estimators and their data into jobs that share folds and fits."""

@@ -1,0 +1,1 @@
+"""Estimates, intervals and tests from arrays of scores."""

@@ -1,0 +1,1 @@
+"""Training one learner on some rows, and predicting with it."""

@@ -1,0 +1,1 @@
+"""Running a function on other threads, processes and machines."""
