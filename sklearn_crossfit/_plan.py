@@ -9,10 +9,11 @@ from ._display.plan_html import plan_html
 from ._display.plan_plot import plot_plan
 from ._display.text import headline, plan_text
 from ._messages import is_integer
-from ._schedule.allocation import Design, Layout, check_enough_folds, lay_out
-from ._schedule.expansion import Steps, expand
+from ._schedule.allocation import check_enough_folds
+from ._schedule.expansion import Steps
 from ._schedule.graph import Graph, Node
-from ._schedule.size import check_size
+from ._schedule.layout import Layout, lay_out
+from ._schedule.limits import check_plan_size
 from ._stored import FORMAT, check_format
 
 
@@ -57,7 +58,7 @@ class Plan:
 
     @cached_property
     def _steps(self) -> Steps:
-        return expand(self._layout)
+        return Steps(self._layout)
 
     @property
     def n_folds(self) -> int:
@@ -79,6 +80,7 @@ class Plan:
         DataFrame
             A row per panel and instance, with the columns ``panel``, ``instance``,
             ``nuisance``, ``train_folds`` and ``eval_folds``. Folds are tuples.
+            Nuisances that share a window have the same ``train_folds``.
         """
         layout = self._layout
         return pd.DataFrame(
@@ -109,18 +111,18 @@ class Plan:
             ``inputs``. An entry of ``inputs`` maps (dependency, fold) to the index of
             the fit that predicts that fold for this one.
         """
-        fits, predictors, _ = self._steps
+        fits, predictors = self._steps.fits, self._steps.predictors
         trained = [i for i, fit in enumerate(fits) if not fit.node.is_frozen]
         row_of = {fit: row for row, fit in enumerate(trained)}
         records = []
-        for node, folds, inputs in (fits[i] for i in trained):
+        for fit in (fits[i] for i in trained):
             sources = {
                 (name, fold): row_of[predictors[copy].fit]
-                for name, copies in zip(node.fit_deps, inputs, strict=True)
-                for fold, copy in zip(folds, copies, strict=True)
+                for name, copies in zip(fit.node.fit_deps, fit.inputs, strict=True)
+                for fold, copy in zip(fit.folds, copies, strict=True)
                 if predictors[copy].fit in row_of
             }
-            records.append((node.name, folds, sources))
+            records.append((fit.node.name, fit.folds, sources))
         return pd.DataFrame(records, columns=["nuisance", "train_folds", "inputs"])
 
     def plot(self, panel: int = 0, ax: Any = None) -> Any:
@@ -161,32 +163,35 @@ class Plan:
         return hash(self._layout[:2])
 
     def __getstate__(self) -> dict[str, Any]:
-        design = self._layout.design
+        graph = self._layout.graph
         return {
             "format": FORMAT,
-            "nodes": [node._asdict() for node in design.graph.nodes],
-            "outputs": design.graph.outputs,
-            "fold_allocation": design.fold_allocation,
-            "eval_folds": design.eval_folds,
-            "nested": design.nested,
+            "nodes": [node._asdict() for node in graph.nodes],
+            "outputs": graph.outputs,
+            "fold_allocation": graph.fold_allocation,
+            "eval_folds": graph.eval_folds,
+            "nested": graph.nested,
             "n_folds": self.n_folds,
             "min_folds": self.min_folds,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["format"])
-        graph = Graph(tuple(Node(**node) for node in state["nodes"]), state["outputs"])
-        design = Design(
-            graph, state["fold_allocation"], state["eval_folds"], state["nested"]
+        graph = Graph(
+            tuple(Node(**node) for node in state["nodes"]),
+            state["outputs"],
+            state["fold_allocation"],
+            state["eval_folds"],
+            state["nested"],
         )
-        self._layout = lay_out(design, state["n_folds"], state["min_folds"])
+        self._layout = lay_out(graph, state["n_folds"], state["min_folds"])
 
 
 @lru_cache(maxsize=32)
-def make_plan(design: Design, n_folds: int) -> Plan:
+def make_plan(graph: Graph, n_folds: int) -> Plan:
     """Check and build a plan. A simulation study asks for the same one many times."""
-    min_folds = check_enough_folds(design, n_folds)
-    check_size(design, n_folds)
-    plan = Plan(lay_out(design, n_folds, min_folds))
-    plan._steps = expand(plan._layout)  # near the limit on fits, only this can tell
+    min_folds = check_enough_folds(graph, n_folds)
+    check_plan_size(graph, n_folds)
+    plan = Plan(lay_out(graph, n_folds, min_folds))
+    plan._steps = Steps(plan._layout)  # near the limit on fits, only this can tell
     return plan

@@ -3,7 +3,7 @@
 from itertools import groupby
 from typing import NamedTuple
 
-from .._schedule.allocation import Layout
+from .._schedule.layout import Layout
 from .style import BLUE, INK, ORANGE, PALE
 from .text import (
     EVALUATE,
@@ -14,6 +14,7 @@ from .text import (
     is_nested,
     marked_names,
     target_caption,
+    window_notes,
 )
 
 FILL = {TRAIN: BLUE, EVALUATE: ORANGE, IDLE: PALE}
@@ -48,7 +49,7 @@ class Diagram(NamedTuple):
     rows: list[Row]  # the instances, then the target
     arrows: list[Arrow]  # between rows
     captions: dict[str, str]  # by mark
-    exceptions: list[str]
+    notes: list[str]
 
     @property
     def n_columns(self) -> int:
@@ -90,4 +91,5 @@ def describe_panel(layout: Layout, panel: int) -> Diagram:
     step = 1 if n_folds <= MAX_FOLDS_DRAWN else 5 * -(-n_folds // 50)
     captions = {TRAIN: "trained on", EVALUATE: target_caption(layout)}
     ticks = range(0, n_folds, step)
-    return Diagram(n_folds, ticks, rows, arrows, captions, exception_notes(layout))
+    notes = window_notes(layout) + exception_notes(layout)
+    return Diagram(n_folds, ticks, rows, arrows, captions, notes)

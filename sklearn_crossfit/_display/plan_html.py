@@ -2,7 +2,7 @@
 
 from html import escape
 
-from .._schedule.allocation import Layout
+from .._schedule.layout import Layout
 from .diagram import FILL, LETTER_COLOUR, Diagram, describe_panel
 from .text import MAX_FOLDS_DRAWN, ROTATION, headline
 
@@ -24,7 +24,7 @@ def plan_html(layout: Layout, n_fits: int) -> str:
         f" {text}"
         for kind, text in diagram.arrow_captions.items()
     ]
-    lines += [*map(_text, diagram.exceptions), ROTATION]
+    lines += [*map(_text, diagram.notes), ROTATION]
     return (
         f"<div><b>{headline(layout, n_fits)}</b>"
         f'<div style="overflow:auto;max-height:40em">{_drawing(diagram)}</div>'

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._compat import import_extra
-from .._schedule.allocation import Layout
+from .._schedule.layout import Layout
 from .diagram import FILL, LETTER_COLOUR, Diagram, describe_panel
 from .style import INK, PALE, extent, label, legend_below, new_axes
 from .text import MAX_FOLDS_DRAWN, headline
@@ -94,6 +94,6 @@ def _key(diagram: Diagram) -> list[Any]:
     ]
     notes = [
         line([], [], ls="none", label=label(note, _NOTE_WIDTH))
-        for note in diagram.exceptions
+        for note in diagram.notes
     ]
     return marks + arrows + notes

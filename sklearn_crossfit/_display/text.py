@@ -3,7 +3,7 @@
 import textwrap
 
 from .._messages import counted
-from .._schedule.allocation import Instance, Layout
+from .._schedule.layout import Instance, Layout
 
 TRAIN, EVALUATE, IDLE = "T", "E", "."
 
@@ -15,27 +15,24 @@ _WIDTH = 88
 
 def headline(layout: Layout, n_fits: int) -> str:
     return (
-        f"{layout.design.fold_allocation}: {layout.n_folds} folds (at least "
+        f"{layout.graph.fold_allocation}: {layout.n_folds} folds (at least "
         f"{layout.min_folds}), {counted(n_fits, 'fit')} per repetition"
     )
 
 
 def exception(layout: Layout, instance: Instance) -> str | None:
     """Say how an instance departs from the no-leakage promise, if it does."""
-    node, design = instance.node, layout.design
+    node = instance.node
     if node.is_frozen:
         return "frozen: used as it is, whatever rows it has seen"
     reasons = ["holds a frozen estimator"] if node.holds_frozen else []
-    nodes = design.graph.by_name()
-    trained = [name for name in node.fit_deps if not nodes[name].is_frozen]
-    if design.allocation.shares_folds and trained:
-        transformers = [name for name in trained if nodes[name].is_transformer]
-        if not design.nested:
-            reasons.append(f"in-sample inputs from {', '.join(trained)} (nested=False)")
-        elif transformers:
-            reasons.append(
-                f"in-sample inputs from transformer {', '.join(transformers)}"
-            )
+    feeds = layout.feeds_on_window(instance)
+    transformers = [n.name for n in feeds if n.is_transformer and not n.is_frozen]
+    if feeds and not layout.graph.nested:
+        names = ", ".join(feed.name for feed in feeds)
+        reasons.append(f"in-sample inputs from {names} (nested=False)")
+    elif transformers:
+        reasons.append(f"in-sample inputs from transformer {', '.join(transformers)}")
     if node.is_transformer:
         reasons.append("transformer: not nested")
     return "; ".join(reasons) or None
@@ -50,10 +47,19 @@ def exception_notes(layout: Layout) -> list[str]:
     return [f"* {name}: {reason}" for name, reason in reasons if reason]
 
 
+def window_notes(layout: Layout) -> list[str]:
+    return [
+        f"{instance.name} trains on the window of {instance.node.window_of}"
+        for instance in layout.instances
+        if instance.node.window_of is not None
+    ]
+
+
 def is_nested(layout: Layout, instance: Instance, dependency: str) -> bool:
-    node = layout.instances[instance.deps[dependency]].node
-    once = node.is_transformer or node.is_frozen
-    return layout.design.nests and dependency in instance.node.fit_deps and not once
+    return layout.graph.nested and any(
+        feed.name == dependency and not feed.is_transformer
+        for feed in layout.feeds_on_window(instance)
+    )
 
 
 def remark(layout: Layout, instance: Instance) -> str | None:
@@ -69,7 +75,7 @@ def remark(layout: Layout, instance: Instance) -> str | None:
 
 
 def target_caption(layout: Layout) -> str:
-    if layout.design.eval_folds:
+    if layout.graph.eval_folds:
         return "the target is evaluated"
     return "held out, for fit_predict"
 
@@ -110,7 +116,7 @@ def plan_text(layout: Layout, n_fits: int) -> str:
         notes.append(
             "nested: the input for a fold comes from a copy trained without it"
         )
-    notes += exception_notes(layout)
+    notes += window_notes(layout) + exception_notes(layout)
     if n_drawn == 1:
         notes.append(ROTATION)
     lines += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]

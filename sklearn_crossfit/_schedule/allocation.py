@@ -1,102 +1,46 @@
-"""The allocations: which instances exist, and the window that each trains on."""
+"""The allocations: how many instances there are, and how wide their windows."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections import Counter, defaultdict
 
-from .._messages import check_choice, counted
+from .._messages import counted
 from .graph import Graph, Node
 
 
-class Allocation(NamedTuple):
-    shares_folds: bool  # every window starts right after the evaluation folds
-    copies_per_path: bool  # a nuisance has an instance for each path to it
+class Design(Graph):
+    def __new__(cls, graph: Graph, *_: object) -> "Design":
+        return super().__new__(cls, *graph)
 
 
-ALLOCATIONS = {
-    "overlap": Allocation(shares_folds=True, copies_per_path=False),
-    "disjoint": Allocation(shares_folds=False, copies_per_path=False),
-    "independence": Allocation(shares_folds=False, copies_per_path=True),
-}
-
-
-class Design(NamedTuple):
-    """A graph with all that shapes its schedule, except the number of folds."""
-
-    graph: Graph
-    fold_allocation: str
-    eval_folds: int
-    nested: bool
-
-    @property
-    def allocation(self) -> Allocation:
-        check_choice("fold_allocation", self.fold_allocation, ALLOCATIONS)
-        return ALLOCATIONS[self.fold_allocation]
-
-    @property
-    def nests(self) -> bool:
-        return self.nested and self.allocation.shares_folds
-
-    @property
-    def held_out(self) -> int:
-        return max(self.eval_folds, 1)
-
-
-class Instance(NamedTuple):
-    name: str
-    node: Node
-    offset: int
-    width: int
-    deps: dict[str, int]  # nuisance -> position of the instance that feeds this one
-
-
-class Layout(NamedTuple):
-    """The windows of all panels."""
-
-    design: Design
-    n_folds: int
-    min_folds: int
-    instances: tuple[Instance, ...]  # each after its dependencies
-    outputs: dict[str, int]  # nuisance -> position of the instance the target gets
-
-    def _span(self, start: int, width: int) -> tuple[int, ...]:
-        return tuple((start + step) % self.n_folds for step in range(width))
-
-    def train_folds(self, panel: int, instance: Instance) -> tuple[int, ...]:
-        return self._span(panel + instance.offset, instance.width)
-
-    def representatives(self) -> dict[str, int]:
-        """Return the instance that stands for each nuisance: the target's, if any."""
-        first: dict[str, int] = {}
-        for position, instance in enumerate(self.instances):
-            first.setdefault(instance.node.name, position)
-        return first | self.outputs
-
-    def eval_folds(self, panel: int) -> tuple[int, ...]:
-        return self._span(panel, self.design.eval_folds)
-
-    def held_out_folds(self, panel: int) -> tuple[int, ...]:
-        """Return the folds on which a panel's target is computed during fit."""
-        if self.design.eval_folds:
-            return self.eval_folds(panel)
-        end = max(instance.offset + instance.width for instance in self.instances)
-        return self._span(panel + end, self.n_folds - end)
-
-
-def instance_counts(design: Design) -> Counter[str]:
+def instance_counts(graph: Graph) -> Counter[str]:
     """Count the instances of each nuisance without building them."""
-    graph = design.graph
-    if not design.allocation.copies_per_path:
+    if not graph.copies_per_path:
         return Counter(node.name for node in graph.nodes)
     counts = Counter(graph.outputs)
     for node in reversed(graph.nodes):
         for dependency in node.deps:
             counts[dependency] += counts[node.name]
+    for node in graph.nodes:
+        if node.window_of is not None and counts[node.window_of] > 1:
+            raise ValueError(
+                f"Nuisance {node.name!r} has window_of={node.window_of!r}, but under "
+                f"'independence' that has {counts[node.window_of]:,} instances, one "
+                "for each use. Name a nuisance that is used once, or use "
+                "fold_allocation='disjoint'."
+            )
     return counts
 
 
-def nesting_depths(design: Design) -> dict[str, set[int]]:
-    """Return, for each nuisance, how many folds its various copies leave out."""
-    graph = design.graph
+def sharing_sets(graph: Graph) -> list[set[str]]:
+    """Return the sets of nuisances that train on common folds, and so need nesting."""
+    sets = defaultdict(set)
+    owners = graph.window_owners()
+    for node in graph.trained if graph.nested else ():
+        sets[None if graph.overlaps else owners[node.name].name].add(node.name)
+    return [names for names in sets.values() if len(names) > 1]
+
+
+def nesting_depths(graph: Graph, sharing: set[str]) -> dict[str, set[int]]:
+    """Return how many folds of this set's window each nuisance's copies leave out."""
     # A state is (folds that a transformer's copy leaves out, folds for any other).
     states: dict[str, set[tuple[int, int]]] = {n.name: set() for n in graph.nodes}
     for name in graph.outputs:
@@ -108,7 +52,8 @@ def nesting_depths(design: Design) -> dict[str, set[int]]:
             for shared, depth in states[node.name]
         }
         depths[node.name] = {depth for depth, _ in own}
-        deeper = {(depth, depth + design.nests) for depth in depths[node.name]}
+        nests = node.name in sharing
+        deeper = {(depth, depth + nests) for depth in depths[node.name]}
         for dependency in node.predict_deps:
             states[dependency] |= own
         for dependency in node.fit_deps:
@@ -116,92 +61,71 @@ def nesting_depths(design: Design) -> dict[str, set[int]]:
     return depths
 
 
-def least_folds(design: Design) -> int:
+def least_folds(graph: Graph) -> int:
     """Return the least K that works."""
-    trained = [node for node in design.graph.nodes if not node.is_frozen]
-    if design.allocation.shares_folds:
-        depths = nesting_depths(design)
-        needs = [_folds_to_nest(design, n, max(depths[n.name])) for n in trained]
-        return max(2, design.eval_folds, *needs)
-    explicit, n_default = _claims(design)
-    reserved = design.held_out if n_default else design.eval_folds
-    return max(2, reserved + explicit + n_default)
+    explicit, n_default = _claims(graph)
+    owners, least_default = graph.window_owners(), 1
+    for sharing in sharing_sets(graph):
+        depths = nesting_depths(graph, sharing)
+        for name in sorted(sharing):
+            _check_width(graph, owners[name], max(depths[name]))
+            if owners[name].train_folds is None:
+                least_default = max(least_default, max(depths[name]) + 1)
+    with_default = max(graph.eval_folds, 1) + n_default * least_default
+    if graph.overlaps:
+        return max(2, graph.eval_folds + explicit, with_default if n_default else 0)
+    return max(2, explicit + (with_default if n_default else graph.eval_folds))
 
 
-def _folds_to_nest(design: Design, node: Node, depth: int) -> int:
-    if node.train_folds is None:
-        return design.held_out + depth + 1
-    if node.train_folds <= depth:
+def _check_width(graph: Graph, owner: Node, depth: int) -> None:
+    if owner.train_folds is not None and owner.train_folds <= depth:
+        apart = "use fold_allocation='disjoint'" if graph.overlaps else "drop window_of"
         raise ValueError(
-            f"Nuisance {node.name!r} has train_folds={node.train_folds}, but nesting "
+            f"Nuisance {owner.name!r} has train_folds={owner.train_folds}, but nesting "
             f"takes {counted(depth, 'fold')} out of its window, which leaves none to "
-            f"train on. Give it train_folds of at least {depth + 1} (or None), use "
-            "fold_allocation='disjoint', or accept in-sample inputs with nested=False."
+            f"train on. Give it train_folds of at least {depth + 1} (or None), "
+            f"{apart}, or accept in-sample inputs with nested=False."
         )
-    return design.eval_folds + node.train_folds
 
 
-def _claims(design: Design) -> tuple[int, int]:
-    """Return the sum of explicit widths, and how many instances have the default."""
-    counts = instance_counts(design)
-    trained = [node for node in design.graph.nodes if not node.is_frozen]
-    return (
-        sum(counts[node.name] * (node.train_folds or 0) for node in trained),
-        sum(counts[node.name] for node in trained if node.train_folds is None),
-    )
+def _claims(graph: Graph) -> tuple[int, int]:
+    """Return the folds that explicit widths take, and how many default windows do."""
+    counts = instance_counts(graph)
+    owners = [node for node in graph.trained if node.window_of is None]
+    explicit = [counts[node.name] * (node.train_folds or 0) for node in owners]
+    n_default = sum(counts[node.name] for node in owners if node.train_folds is None)
+    if graph.overlaps:
+        return max(explicit, default=0), min(n_default, 1)
+    return sum(explicit), n_default
 
 
-def check_enough_folds(design: Design, n_folds: int) -> int:
+def check_enough_folds(graph: Graph, n_folds: int) -> int:
     """Refuse a K that is too small, and return the least that works."""
-    least = least_folds(design)
+    least = least_folds(graph)
     if n_folds < least:
-        if not design.allocation.shares_folds:
-            other = "narrow the windows, or use fold_allocation='overlap'"
-        elif least_folds(design._replace(nested=False)) < least:
+        if least_folds(graph._replace(nested=False)) < least:
             other = (
                 "since nesting leaves no fold to train on, accept in-sample inputs "
                 "with nested=False"
             )
-        else:
+        elif graph.overlaps:
             other = "lower train_folds or eval_folds"
+        else:
+            other = "narrow the windows, or use fold_allocation='overlap'"
         raise ValueError(
             f"n_folds={n_folds} is too small: with fold_allocation="
-            f"{design.fold_allocation!r} this graph needs at least {least} folds. "
+            f"{graph.fold_allocation!r} this graph needs at least {least} folds. "
             f"Set n_folds={least} or n_folds='min'; or {other}."
         )
     return least
 
 
-def window_widths(design: Design, n_folds: int) -> dict[str, int]:
-    default = n_folds - design.held_out
-    if not design.allocation.shares_folds:
-        explicit, n_default = _claims(design)
+def window_widths(graph: Graph, n_folds: int) -> dict[str, int]:
+    default = n_folds - max(graph.eval_folds, 1)
+    if not graph.overlaps:
+        explicit, n_default = _claims(graph)
         default = (default - explicit) // max(n_default, 1)
     return {
-        node.name: 0 if node.is_frozen else node.train_folds or default
-        for node in design.graph.nodes
+        name: 0 if owner.is_frozen else owner.train_folds or default
+        for name, owner in graph.window_owners().items()
     }
-
-
-def lay_out(design: Design, n_folds: int, min_folds: int) -> Layout:
-    allocation, nodes = design.allocation, design.graph.by_name()
-    widths = window_widths(design, n_folds)
-    instances: list[Instance] = []
-    placed: dict[tuple[str, ...], int] = {}
-
-    def place(path: tuple[str, ...]) -> int:
-        node = nodes[path[-1]]
-        if not allocation.copies_per_path:
-            path = path[-1:]
-        if path not in placed:
-            deps = {name: place((*path, name)) for name in node.deps}
-            offset = design.eval_folds
-            if instances and not allocation.shares_folds:
-                offset = instances[-1].offset + instances[-1].width
-            placed[path] = len(instances)
-            name = "/".join(path)
-            instances.append(Instance(name, node, offset, widths[node.name], deps))
-        return placed[path]
-
-    outputs = {name: place((name,)) for name in design.graph.outputs}
-    return Layout(design, n_folds, min_folds, tuple(instances), outputs)

@@ -3,19 +3,30 @@
 Sets of folds are bit masks.
 """
 
-from bisect import bisect_left
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
+from typing import Any, NamedTuple
 
-from .allocation import Layout
 from .graph import Node
-from .size import MAX_FITS, too_many_fits
+from .layout import Layout
+from .limits import MAX_FITS, too_many_fits
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Fit:
     node: Node
-    folds: tuple[int, ...]  # sorted; none for a frozen estimator
+    mask: int  # of the training folds; a tuple for each fit would grow as K squared
     inputs: tuple[tuple[int, ...], ...]  # a predictor per fit dependency and fold
+
+    @property
+    def folds(self) -> tuple[int, ...]:
+        """The training folds, sorted; none for a frozen estimator."""
+        return _folds(self.mask)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.node, self.folds, self.inputs))
 
 
 class Predictor(NamedTuple):
@@ -26,100 +37,93 @@ class Predictor(NamedTuple):
     inputs: tuple[int, ...]  # a predictor per predict dependency
 
 
-class Steps(NamedTuple):
-    fits: tuple[Fit, ...]
-    predictors: tuple[Predictor, ...]  # each after those that it or its fit needs
-    panels: tuple[tuple[int, ...], ...]  # a predictor per panel and instance
-
-
+@lru_cache(maxsize=64)
 def _folds(mask: int) -> tuple[int, ...]:
-    return tuple(fold for fold, bit in enumerate(bin(mask)[:1:-1]) if bit == "1")
+    bits = map("1".__eq__, reversed(f"{mask:b}"))
+    return tuple(compress(_numbers(mask.bit_length()), bits))
 
 
-class _Expansion:
+@lru_cache(maxsize=4)
+def _numbers(count: int) -> tuple[int, ...]:
+    """Return integers for tuples of folds to share, which saves most of their size."""
+    return tuple(range(count))
+
+
+class Steps:
+    """A layout's distinct fits and predictors, which refer to each other by index."""
+
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.nests = layout.design.nests
         self.fits: list[Fit] = []
-        self.predictors: list[Predictor] = []
-        self.fit_ids: dict[Hashable, int] = {}
-        self.predictor_ids: dict[Hashable, int] = {}
-        self.seen_fits: dict[tuple[int, int], int] = {}
-        self.seen_predictors: dict[tuple[int, int, int], int] = {}
-        self.windows: list[int] = []
-        self.reach: list[int] = []  # the windows of an instance and of all below it
-        widths = {instance.width for instance in layout.instances} - {0}
-        self.alike = layout.design.allocation.shares_folds and len(widths) <= 1
+        self.predictors: list[Predictor] = []  # each after those that it needs
+        self._layout = layout
+        self._fit_ids: dict[Hashable, int] = {}
+        self._predictor_ids: dict[Hashable, int] = {}
+        self._seen_fits: dict[tuple[int, int], int] = {}
+        self._seen_predictors: dict[tuple[int, int, int], int] = {}
+        self._alike = len({i.window for i in layout.instances} - {0}) <= 1
+        # A predictor per panel and instance.
+        self.panels = [self._expand_panel(panel) for panel in range(layout.n_folds)]
 
-    def expand_panel(self, panel: int) -> tuple[int, ...]:
-        layout, n_folds = self.layout, self.layout.n_folds
-        if not self.alike:
+    def _expand_panel(self, panel: int) -> tuple[int, ...]:
+        layout = self._layout
+        if not self._alike:
             # Only with one window for all do the remaining folds determine a fit.
-            self.seen_fits.clear()
-            self.seen_predictors.clear()
-        self.windows, self.reach = [], []
-        for instance in layout.instances:
-            unwrapped = ((1 << instance.width) - 1) << (
-                panel + instance.offset
-            ) % n_folds
-            reach = window = (unwrapped | unwrapped >> n_folds) & ((1 << n_folds) - 1)
-            for position in instance.deps.values():
-                reach |= self.reach[position]
-            self.windows.append(window)
-            self.reach.append(reach)
-        tops = {p: self.predictor(p, 0, 0) for p in layout.outputs.values()}
+            self._seen_fits.clear()
+            self._seen_predictors.clear()
+        self._windows = [layout.rotate(i.window, panel) for i in layout.instances]
+        self._reach = [layout.rotate(i.reach, panel) for i in layout.instances]
+        tops = {p: self._predictor(p, 0, 0) for p in layout.outputs.values()}
         return self._one_per_instance(panel, tops)
 
-    def predictor(self, position: int, shared: int, left_out: int) -> int:
+    def _predictor(self, position: int, shared: int, left_out: int) -> int:
         """Return an instance's predictor that saw no fold of `left_out`.
 
         A transformer has one copy for all folds of its parent, so it avoids only
         the `shared` folds; the instances below it avoid `left_out` again.
         """
-        instance = self.layout.instances[position]
-        node, reach = instance.node, self.reach[position]
+        instance = self._layout.instances[position]
+        node, reach = instance.node, self._reach[position]
         own = shared if node.is_transformer else left_out
         state = (position, reach & ~own, reach & ~left_out)
-        if state not in self.seen_predictors:
+        if state not in self._seen_predictors:
             inputs = tuple(
-                self.predictor(instance.deps[name], own, left_out)
+                self._predictor(instance.deps[name], own, left_out)
                 for name in node.predict_deps
             )
-            fit = self.fit(position, own)
+            fit = self._fit(position, own)
             key = (node.predict_kind, fit, inputs)
-            if key not in self.predictor_ids:
-                self.predictor_ids[key] = len(self.predictors)
+            if key not in self._predictor_ids:
+                self._predictor_ids[key] = len(self.predictors)
                 self.predictors.append(Predictor(node, fit, inputs))
-            self.seen_predictors[state] = self.predictor_ids[key]
-        return self.seen_predictors[state]
+            self._seen_predictors[state] = self._predictor_ids[key]
+        return self._seen_predictors[state]
 
-    def fit(self, position: int, left_out: int) -> int:
-        state = (position, self.reach[position] & ~left_out)
-        if state not in self.seen_fits:
-            instance = self.layout.instances[position]
-            mask = self.windows[position] & ~left_out
-            folds = _folds(mask)
+    def _fit(self, position: int, left_out: int) -> int:
+        state = (position, self._reach[position] & ~left_out)
+        if state not in self._seen_fits:
+            instance = self._layout.instances[position]
+            mask = self._windows[position] & ~left_out
             inputs = tuple(
-                self._inputs(instance.deps[name], folds, left_out)
+                self._inputs(instance.deps[name], mask, left_out)
                 for name in instance.node.fit_deps
             )
             key = (instance.node.fit_kind, mask, inputs)
-            if key not in self.fit_ids:
-                self.fit_ids[key] = len(self.fits)
-                self.fits.append(Fit(instance.node, folds, inputs))
+            if key not in self._fit_ids:
+                self._fit_ids[key] = len(self.fits)
+                self.fits.append(Fit(instance.node, mask, inputs))
                 if len(self.fits) > MAX_FITS:
-                    design, n_folds = self.layout.design, self.layout.n_folds
-                    raise too_many_fits(design, n_folds, f"more than {MAX_FITS:,}")
-            self.seen_fits[state] = self.fit_ids[key]
-        return self.seen_fits[state]
+                    graph, n_folds = self._layout.graph, self._layout.n_folds
+                    raise too_many_fits(graph, n_folds, f"more than {MAX_FITS:,}")
+            self._seen_fits[state] = self._fit_ids[key]
+        return self._seen_fits[state]
 
-    def _inputs(
-        self, position: int, folds: tuple[int, ...], left_out: int
-    ) -> tuple[int, ...]:
-        if not self.nests:
-            return (self.predictor(position, 0, 0),) * len(folds)
+    def _inputs(self, position: int, mask: int, left_out: int) -> tuple[int, ...]:
+        """Return the instance's predictor for each fold of a parent's fit."""
+        if not (self._layout.graph.nested and self._reach[position] & mask):
+            return (self._predictor(position, left_out, left_out),) * mask.bit_count()
         return tuple(
-            self.predictor(position, left_out, left_out | 1 << fold) for fold in folds
+            self._predictor(position, left_out, left_out | 1 << fold)
+            for fold in _folds(mask)
         )
 
     def _one_per_instance(self, panel: int, chosen: dict[int, int]) -> tuple[int, ...]:
@@ -129,7 +133,7 @@ class _Expansion:
         of them then stands for it, which spares a fit that nothing would use. The
         choice rotates with the panel, so that all folds count alike.
         """
-        instances = self.layout.instances
+        instances = self._layout.instances
         fallback: dict[int, int] = {}
         for position in reversed(range(len(instances))):
             instance = instances[position]
@@ -139,15 +143,9 @@ class _Expansion:
             for name, used in zip(node.predict_deps, predictor.inputs, strict=True):
                 into.setdefault(deps[name], used)
             fit = self.fits[predictor.fit]
-            start = (panel + instance.offset) % self.layout.n_folds
+            start = (panel + instance.offset) % self._layout.n_folds
             for name, copies in zip(node.fit_deps, fit.inputs, strict=True):
-                first = bisect_left(fit.folds, start) % len(copies)
+                first = (fit.mask & (1 << start) - 1).bit_count() % len(copies)
                 fallback.setdefault(deps[name], copies[first])
         merged = fallback | chosen
         return tuple(merged[position] for position in range(len(instances)))
-
-
-def expand(layout: Layout) -> Steps:
-    expansion = _Expansion(layout)
-    panels = tuple(expansion.expand_panel(panel) for panel in range(layout.n_folds))
-    return Steps(tuple(expansion.fits), tuple(expansion.predictors), panels)

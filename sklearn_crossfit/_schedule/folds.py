@@ -16,6 +16,7 @@ from .._spec.learners import is_splitter
 from .._spec.signatures import read_arguments
 from . import partitions
 from .assignment import deal_groups, deal_rows
+from .limits import check_repeat_count
 
 DEFAULT_FOLDS = 5
 
@@ -47,51 +48,18 @@ def folds_without_data(cv: Any) -> int | None:
             raise ValueError(f"cv must be at least 2 when it is an integer; got {cv}.")
         return int(cv)
     if is_splitter(cv):
-        try:
-            return int(cv.get_n_splits()) // int(getattr(cv, "n_repeats", 1))
-        except (TypeError, ValueError):
-            return None
+        return partitions.check_splitter(cv, 1)
     if cv is None or callable(cv) or isinstance(cv, Iterator):
         return None
-    items = _as_items(cv)
-    if _are_splits(items):
+    items = partitions.as_items(cv)
+    if partitions.are_splits(items):
         n_rows = sum(len(part) for part in items[0])
         if np.asarray(items[0][1]).dtype == bool:
             n_rows //= 2
     else:
         shape = np.shape(items)
         n_rows = shape[0] if shape[-1] == 1 else shape[-1]
-    return int(_fixed_partitions(items, n_rows)[0].max()) + 1
-
-
-def _as_items(cv: Any) -> Any:
-    if isinstance(cv, str | dict | set) or not np.iterable(cv):
-        raise ValueError(
-            "cv must be None, an integer, a splitter, a list of (train, test) pairs, "
-            f"fold labels or a function; got {cv!r}."
-        )
-    items: Any = cv if hasattr(cv, "shape") else list(cv)
-    if not len(items):
-        raise ValueError(
-            "cv is empty. A generator of splits is used up by one fit: pass a list."
-        )
-    return items
-
-
-def _are_splits(items: Any) -> bool:
-    first = items[0] if isinstance(items, list) else None
-    return isinstance(first, tuple | list) and len(first) == 2 and np.ndim(first[0]) > 0
-
-
-def _fixed_partitions(cv: Any, n_rows: int) -> list[np.ndarray]:
-    items = _as_items(cv)
-    if _are_splits(items):
-        return list(partitions.from_splits(items, n_rows))
-    if np.ndim(items) == 2:
-        table = np.asarray(items)
-        rows = table.T if table.shape == (n_rows, 1) else table
-        return [partitions.from_labels(row, n_rows) for row in rows]
-    return [partitions.from_labels(items, n_rows)]
+    return int(partitions.fixed_partitions(items, n_rows)[0].max()) + 1
 
 
 def treatment_strata(data: Dataset) -> np.ndarray | None:
@@ -121,6 +89,7 @@ class FoldSource:
         groups = data.variables.get("groups")
         self.groups = None if groups is None else pd.factorize(groups)[0]
         self.drawn: list[np.ndarray] = []
+        self._fingerprints: list[int] = []  # of the first drawn
         self.can_draw_more = True
         self.n_partitions: int | None = None  # if `cv` fixes the repetitions
         if is_default(cv):
@@ -133,7 +102,7 @@ class FoldSource:
         elif callable(cv):
             self._keep([self._call_function()])
         else:
-            self._keep(_fixed_partitions(cv, data.n_rows))
+            self._keep(partitions.fixed_partitions(cv, data.n_rows))
             self.n_partitions, self.can_draw_more = len(self.drawn), False
 
     def _check_enough_rows(self) -> None:
@@ -187,9 +156,11 @@ class FoldSource:
         classes = variables.get("y")
         if self.strata is not None and (classes is None or not is_discrete(classes)):
             classes = self.strata
+        arguments = self.data.X, classes, variables.get("groups")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            splits = splitter.split(self.data.X, classes, variables.get("groups"))
+            partitions.check_splitter(splitter, self.data.n_rows, *arguments)
+            splits = splitter.split(*arguments)
             return list(partitions.from_splits(splits, self.data.n_rows))
 
     def _call_function(self) -> np.ndarray:
@@ -227,10 +198,11 @@ class FoldSource:
 
     def prepare(self, n_repeats: int) -> None:
         """Draw all planned repetitions, so that bad folds show before any fit."""
+        check_repeat_count(n_repeats, self.data.n_rows)
         self.labels(n_repeats - 1)
         if n_repeats == 1 or (is_default(self.cv) and self._rarely_repeats()):
             return
-        distinct = {partitions.fingerprint(row) for row in self.drawn[:n_repeats]}
+        distinct = set(self._fingerprints_of(n_repeats))
         if len(distinct) < n_repeats:
             warn(
                 f"Some of the {n_repeats} repetitions have identical folds "
@@ -248,7 +220,10 @@ class FoldSource:
             return False
         if is_default(self.cv):
             return True
-        latest = partitions.fingerprint(self.labels(attempt))
-        return all(
-            partitions.fingerprint(row) != latest for row in self.drawn[:attempt]
-        )
+        *earlier, latest = self._fingerprints_of(attempt + 1)
+        return latest not in earlier
+
+    def _fingerprints_of(self, n_attempts: int) -> list[int]:
+        for attempt in range(len(self._fingerprints), n_attempts):
+            self._fingerprints.append(partitions.fingerprint(self.labels(attempt)))
+        return self._fingerprints[:n_attempts]

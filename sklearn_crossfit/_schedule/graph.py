@@ -19,6 +19,7 @@ class Node(NamedTuple):
     # Nodes that fit alike have one fit_kind; if they predict alike, one predict_kind.
     fit_kind: int
     predict_kind: int
+    window_of: str | None = None
 
     @property
     def deps(self) -> tuple[str, ...]:
@@ -28,11 +29,39 @@ class Node(NamedTuple):
 
 
 class Graph(NamedTuple):
+    """The nodes, with all that shapes their schedule except the number of folds."""
+
     nodes: tuple[Node, ...]  # each after its dependencies
     outputs: tuple[str, ...]  # what the target asks for, alphabetically
+    fold_allocation: str
+    eval_folds: int
+    nested: bool
 
-    def by_name(self) -> dict[str, Node]:
-        return {node.name: node for node in self.nodes}
+    @property
+    def overlaps(self) -> bool:
+        return self.fold_allocation == "overlap"
+
+    @property
+    def copies_per_path(self) -> bool:
+        return self.fold_allocation == "independence"
+
+    @property
+    def trained(self) -> list[Node]:
+        return [node for node in self.nodes if not node.is_frozen]
+
+    def window_owners(self) -> dict[str, Node]:
+        """Map each nuisance to the one whose window it trains on, usually itself."""
+        nodes = {node.name: node for node in self.nodes}
+        owners = {}
+        for name, node in nodes.items():
+            while node.window_of is not None:
+                node = nodes[node.window_of]
+            owners[name] = node
+        return owners
+
+    @property
+    def graph(self) -> "Graph":
+        return self
 
 
 def build_graph(method: Method, named_inputs: bool = True) -> Graph:
@@ -57,5 +86,13 @@ def build_graph(method: Method, named_inputs: bool = True) -> Graph:
             height,
             kinds.setdefault(fit_key, len(kinds)),
             kinds.setdefault(recipe.predict_key(recipes), len(kinds)),
+            recipe.declared.window_of,
         )
-    return Graph(tuple(nodes.values()), tuple(sorted(method.outputs)))
+    settings = method.settings
+    return Graph(
+        tuple(nodes.values()),
+        tuple(sorted(method.outputs)),
+        settings.fold_allocation,
+        settings.n_eval_folds,
+        bool(settings.nested),
+    )

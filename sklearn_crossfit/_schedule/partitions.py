@@ -1,6 +1,8 @@
 """Reading and checking the folds that a user supplies."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,67 @@ import pandas as pd
 from .._data.containers import to_numpy
 from .._messages import counted, quote
 from .assignment import label_dtype
+from .limits import check_fold_count, check_repeat_count
 
 _USE_A_PARTITION = (
     "Cross-fitting needs test sets that hold each row exactly once, each trained on "
     "all other rows. Use KFold, GroupKFold or RepeatedKFold; for blocks of time, "
     "KFold(shuffle=False)."
 )
+
+
+def check_splitter(cv: Any, n_rows: int, *data: Any) -> int | None:
+    """Refuse a splitter past the limits before it runs. Return its K, if it tells."""
+    n_splits, n_repeats = None, int(getattr(cv, "n_repeats", 1))
+    with suppress(TypeError, ValueError, NotImplementedError):
+        n_splits = int(cv.get_n_splits(*data))
+    check_repeat_count(n_repeats, n_rows)
+    if n_splits is None:
+        return None
+    check_fold_count(n_splits // n_repeats)
+    return n_splits // n_repeats
+
+
+def _listed(cv: Any) -> list[Any]:
+    """List what `cv` holds. A generator of splits cannot tell how many will come, and
+    each is as large as the data, so its first hundred have to speak for the rest.
+    """
+    rest = iter(cv)
+    first = list(islice(rest, 100))
+    if rest is cv and len(first) == 100 and are_splits(first):
+        n_tested = sum(len(test) for _, test in first)
+        check_fold_count(100 * sum(map(len, first[0])) // max(n_tested, 1))
+    return [*first, *rest]
+
+
+def as_items(cv: Any) -> Any:
+    if isinstance(cv, str | dict | set) or not np.iterable(cv):
+        raise ValueError(
+            "cv must be None, an integer, a splitter, a list of (train, test) pairs, "
+            f"fold labels or a function; got {cv!r}."
+        )
+    items: Any = cv if hasattr(cv, "shape") else _listed(cv)
+    if not len(items):
+        raise ValueError(
+            "cv is empty. A generator of splits is used up by one fit: pass a list."
+        )
+    return items
+
+
+def are_splits(items: Any) -> bool:
+    first = items[0] if isinstance(items, list) else None
+    return isinstance(first, tuple | list) and len(first) == 2 and np.ndim(first[0]) > 0
+
+
+def fixed_partitions(cv: Any, n_rows: int) -> list[np.ndarray]:
+    items = as_items(cv)
+    if are_splits(items):
+        return list(from_splits(items, n_rows))
+    if np.ndim(items) == 2:
+        table = np.asarray(items)
+        rows = table.T if table.shape == (n_rows, 1) else table
+        return [from_labels(row, n_rows) for row in rows]
+    return [from_labels(items, n_rows)]
 
 
 def from_labels(given: Any, n_rows: int) -> np.ndarray:

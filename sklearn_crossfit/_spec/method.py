@@ -67,6 +67,7 @@ def read_method(target: Any, nuisances: Any, settings: Settings) -> Method:
     unused = {name: recipe for name, recipe in recipes.items() if name not in used}
     method = Method(call, used, unused, settings)
     _check_roles(method)
+    _check_shared_windows(method)
     return method
 
 
@@ -140,6 +141,31 @@ def _check_roles(method: Method) -> None:
                             "is no nuisance."
                             + suggestion(other, [*method.recipes, *method.unused])
                         )
+
+
+def _check_shared_windows(method: Method) -> None:
+    recipes = method.recipes | method.unused
+    for name in recipes:
+        path = [name]
+        while (other := recipes[path[-1]].declared.window_of) is not None:
+            start = f"Nuisance {path[-1]!r} has window_of={other!r}, which"
+            if other not in recipes:
+                raise ValueError(f"{start} is no nuisance.{suggestion(other, recipes)}")
+            if other in path:
+                cycle = " -> ".join([*path[path.index(other) :], other])
+                raise ValueError(
+                    f"window_of forms a cycle: {cycle}. Remove it from one of them, "
+                    "which then gets a window of its own."
+                )
+            if recipes[other].is_frozen or (
+                other in method.unused and name in method.recipes
+            ):
+                why = "frozen" if recipes[other].is_frozen else "not used by the target"
+                raise ValueError(
+                    f"{start} is {why} and so has no window. Name a nuisance that is "
+                    "trained, or remove window_of."
+                )
+            path.append(other)
 
 
 def does_without_y(recipe: Recipe) -> bool:

@@ -50,6 +50,10 @@ class Nuisance(DiagramMixin, BaseEstimator):
         Width of the training window, in folds. None is as wide as possible.
     fit_params : dict, default=None
         Further keywords of the learner's ``fit``, passed as they are.
+    window_of : str, default=None
+        Another nuisance, on whose training window this one trains. It then takes no
+        folds of its own, under any allocation. If one of the two feeds the other,
+        that input is nested. It cannot be combined with ``train_folds``.
 
     Examples
     --------
@@ -74,6 +78,7 @@ class Nuisance(DiagramMixin, BaseEstimator):
         method: str = "auto",
         train_folds: int | None = None,
         fit_params: Mapping[str, Any] | None = None,
+        window_of: str | None = None,
     ) -> None:
         self.estimator = estimator
         self.response = response
@@ -86,6 +91,10 @@ class Nuisance(DiagramMixin, BaseEstimator):
         self.method = method
         self.train_folds = train_folds
         self.fit_params = fit_params
+        self.window_of = window_of
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"window_of": None, **state})  # format 1 lacks it
 
     def _named_learners(self) -> dict[str, Any]:
         response = getattr(self.response, "__name__", self.response)
@@ -119,6 +128,10 @@ class FunctionNuisance(BaseEstimator):
     is_transformer : bool, default=False
         Whether outputs of different fits are incomparable, as principal components
         are. A transformer is not nested: its parent gets one copy of it.
+    window_of : str, default=None
+        Another nuisance, on whose training window this one trains. It then takes no
+        folds of its own, under any allocation. If one of the two feeds the other,
+        that input is nested. It cannot be combined with ``train_folds``.
 
     Examples
     --------
@@ -139,6 +152,7 @@ class FunctionNuisance(BaseEstimator):
         fit_deps: Mapping[str, str] | None = None,
         predict_deps: Mapping[str, str] | None = None,
         is_transformer: bool = False,
+        window_of: str | None = None,
     ) -> None:
         self.fit = fit
         self.predict = predict
@@ -146,6 +160,10 @@ class FunctionNuisance(BaseEstimator):
         self.fit_deps = fit_deps
         self.predict_deps = predict_deps
         self.is_transformer = is_transformer
+        self.window_of = window_of
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"window_of": None, **state})  # format 1 lacks it
 
     def __sklearn_is_fitted__(self) -> bool:
         return False

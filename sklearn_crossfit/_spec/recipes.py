@@ -76,6 +76,16 @@ def as_nuisance(value: Any) -> Nuisance | FunctionNuisance:
 def read_recipe(name: str, value: Any) -> Recipe:
     declared = as_nuisance(value)
     check_count(f"train_folds of nuisance {name!r}", declared.train_folds, 1)
+    if not isinstance(declared.window_of, str | None):
+        raise TypeError(
+            f"window_of of nuisance {name!r} must be another nuisance's name; got "
+            f"{declared.window_of!r}."
+        )
+    if declared.window_of is not None and declared.train_folds is not None:
+        raise ValueError(
+            f"Nuisance {name!r} has both window_of and train_folds. Its window is that "
+            f"of {declared.window_of!r}, so set train_folds there."
+        )
     if isinstance(declared, FunctionNuisance):
         return _function_recipe(name, declared)
     return _learner_recipe(name, declared)
@@ -200,7 +210,7 @@ def _check_frozen(name: str, declared: Nuisance) -> None:
             f"Nuisance {name!r} needs a model for each arm or treatment, which one "
             "frozen estimator cannot give. Remove the FrozenEstimator."
         )
-    for option in ("train_folds", "by", "rows", "weight", "fit_params"):
+    for option in ("train_folds", "window_of", "by", "rows", "weight", "fit_params"):
         if getattr(declared, option) is not None:
             raise ValueError(
                 f"Nuisance {name!r} is frozen and never trained, so {option} has no "

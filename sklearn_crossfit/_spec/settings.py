@@ -12,6 +12,9 @@ from .._messages import check_choice, check_count, is_integer
 
 Aggregator = str | Callable[[list[Any]], Any]
 
+ALLOCATIONS = ("overlap", "disjoint", "independence")
+MAX_REPEATS = 10_000  # of those that are asked for, and of those that may fail
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -40,13 +43,15 @@ class Settings:
                 "n_folds must be None, 'min' or an integer of at least 2; "
                 f"got {self.n_folds!r}."
             )
-        if not isinstance(self.fold_allocation, str):
-            raise ValueError(
-                "fold_allocation must be a name, such as 'overlap'; got "
-                f"{self.fold_allocation!r}."
-            )
+        check_choice("fold_allocation", self.fold_allocation, ALLOCATIONS)
         check_count("n_repeats", self.n_repeats, 1)
         check_count("max_fail", self.max_fail, 0)
+        for name in ("n_repeats", "max_fail"):
+            if (getattr(self, name) or 0) > MAX_REPEATS:
+                raise ValueError(
+                    f"{name} is {getattr(self, name):,}, and the limit is "
+                    f"{MAX_REPEATS:,} repetitions. Lower it."
+                )
         check_count("eval_folds", self.eval_folds, 0)
         for name in ("nested", "keep_models"):
             if not isinstance(getattr(self, name), bool | np.bool_):

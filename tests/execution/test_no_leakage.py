@@ -5,6 +5,7 @@ depth. Whatever consumes a token checks that its own row is not in that set.
 """
 
 import inspect
+import re
 from collections import Counter
 from itertools import combinations
 
@@ -94,7 +95,16 @@ def random_nuisance(rng, name, earlier, trace):
     return FunctionNuisance(fit, predict, train_folds=width), {*first, *second}
 
 
-def run_random_graph(seed, allocation, nested=True):
+def share_windows(rng, nuisances):
+    """Move most nuisances to another's window, upstream, downstream or unrelated."""
+    order = rng.permutation(list(nuisances)).tolist()
+    for position, name in enumerate(order[1:], start=1):
+        if rng.random() < 0.6:
+            owner = order[rng.integers(position)]
+            nuisances[name].set_params(window_of=owner, train_folds=None)
+
+
+def run_random_graph(seed, allocation, nested=True, shared=False):
     """Fit a random feasible graph; return the estimator and its trace."""
     rng = np.random.default_rng([seed, ALLOCATIONS.index(allocation)])
     while True:
@@ -102,6 +112,8 @@ def run_random_graph(seed, allocation, nested=True):
         for name in rng.permutation(list("abcde"))[: rng.integers(1, 6)].tolist():
             nuisances[name], deps = random_nuisance(rng, name, list(nuisances), trace)
             used |= deps
+        if shared:
+            share_windows(rng, nuisances)
         outputs = sorted(set(nuisances) - used | set(some(rng, list(nuisances))))
         mode = ["estimate", "predict"][rng.integers(2)]
 
@@ -124,7 +136,7 @@ def run_random_graph(seed, allocation, nested=True):
         try:
             least = estimator.plan().min_folds
         except ValueError as error:
-            if "nesting" in str(error):
+            if "nesting" in str(error) or "one for each use" in str(error):
                 continue
             raise
         if least <= 12:
@@ -146,9 +158,10 @@ def run_random_graph(seed, allocation, nested=True):
 
 
 @pytest.mark.parametrize("allocation", ALLOCATIONS)
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("seed", range(60))
-def test_no_prediction_comes_from_a_fit_that_saw_its_row(seed, allocation):
-    estimator, trace = run_random_graph(seed, allocation)
+def test_no_prediction_comes_from_a_fit_that_saw_its_row(seed, shared, allocation):
+    estimator, trace = run_random_graph(seed, allocation, shared=shared)
     plan = estimator.plan()
 
     assert trace.n_checked > 0
@@ -160,7 +173,7 @@ def test_no_prediction_comes_from_a_fit_that_saw_its_row(seed, allocation):
     )
     assert Counter((name, tuple(rows)) for name, rows in trace.fits) == planned
     assert estimator.n_fits_ == len(trace.fits) == plan.n_fits * len(estimator.folds_)
-    if allocation == "overlap":
+    if allocation == "overlap" or shared:
         return
     frame = plan.to_frame()
     printed = {(r.nuisance, frozenset(r.train_folds)) for r in frame.itertuples()}
@@ -173,12 +186,16 @@ def test_no_prediction_comes_from_a_fit_that_saw_its_row(seed, allocation):
         assert all(set(a).isdisjoint(b) for a, b in combinations(windows, 2))
 
 
-def test_the_same_check_finds_in_sample_inputs_without_nesting():
+@pytest.mark.parametrize(
+    ("allocation", "shared"), [("overlap", False), *((a, True) for a in ALLOCATIONS)]
+)
+def test_the_same_check_finds_in_sample_inputs_without_nesting(allocation, shared):
     n_leaky = 0
     for seed in range(40):
-        estimator, trace = run_random_graph(seed, "overlap", nested=False)
-        marked = "in-sample inputs" in str(estimator.plan())
-        assert bool(trace.leaks) == marked
+        estimator, trace = run_random_graph(seed, allocation, False, shared)
+        marked = set(re.findall(r"(\w): in-sample inputs", str(estimator.plan())))
+        assert bool(trace.leaks) == bool(marked)
+        assert marked <= set(trace.leaks)
         assert "target" not in trace.leaks
-        n_leaky += marked
+        n_leaky += bool(marked)
     assert 0 < n_leaky < 40
