@@ -51,7 +51,7 @@ class FitCache:
             self.ran = True
             if not paths:
                 return fit()
-            with collecting([]) as notices:
+            with collecting() as notices:
                 entry = fit(), notices
         for path in (path for path in paths if found[path] is None):
             try:

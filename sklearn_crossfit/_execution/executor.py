@@ -5,16 +5,20 @@ attempts, go to the pool as one flat list.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 
+from .._messages import CrossFitWarning
 from .._training.binding import BoundRecipe
-from .._workers.notices import Digest, collecting, diverting
+from .._workers.conditions import applied_conditions
+from .._workers.notices import Digest, Notice, collecting, without_figures
 from .._workers.pools import Pool, count_workers, open_pool
 from .._workers.progress import Progress
-from .._workers.threads import one_blas_thread
 from .attempt import Attempt
 from .jobs import Job
 from .program import Program, Task
+from .tasks import TaskResult, run_task
 
 _TASKS_PER_WORKER = 64  # in a wave, so that waiting for the last of them costs little
 _PREDICTIONS_PER_WAVE = 2**24
@@ -22,13 +26,9 @@ _PREDICTIONS_PER_WAVE = 2**24
 
 def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int:
     """Run the jobs, which keep their own results; return the number of fits."""
-    run = _Run(jobs, count_workers(n_jobs), Progress(verbose))
-    with (
-        closing(run.progress),
-        open_pool(run.bounds, seed, run.n_workers) as pool,
-        one_blas_thread(),
-        diverting(None),
-    ):
+    run = _Run(jobs, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
+    work = partial(run_task, run.bounds, seed)
+    with closing(run.progress), open_pool(work, n_jobs) as pool:
         while wave := run.next_wave():
             run.compute(wave, pool)
             while wave:
@@ -38,8 +38,8 @@ def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int
 
 
 class _Run:
-    def __init__(self, jobs: list[Job], n_workers: int, progress: Progress) -> None:
-        self.jobs, self.n_workers, self.progress = jobs, n_workers, progress
+    def __init__(self, jobs: list[Job], n_jobs: int | None, progress: Progress) -> None:
+        self.jobs, self.n_jobs, self.progress = jobs, n_jobs, progress
         self.bounds: list[BoundRecipe] = []
         by_folds = defaultdict(list)
         for job in jobs:
@@ -77,7 +77,8 @@ class _Run:
         )
 
     def _wave_size(self, active: dict[Program, list[Job]]) -> int:
-        if not self.n_workers:
+        n_workers = count_workers(self.n_jobs)  # a cluster may have grown
+        if not n_workers:
             return 1
         n_tasks = sum(len(program.tasks) for program in active)
         n_predictions = sum(
@@ -93,7 +94,7 @@ class _Run:
             min(
                 certain - self.n_attempts,
                 min(job.n_missing for js in active.values() for job in js),
-                -(-_TASKS_PER_WORKER * self.n_workers // n_tasks),
+                -(-_TASKS_PER_WORKER * n_workers // n_tasks),
                 _PREDICTIONS_PER_WAVE // max(n_predictions, 1),
             ),
         )
@@ -104,20 +105,48 @@ class _Run:
             for task in attempt.program.tasks:
                 levels[task.level].append((attempt, task))
         for level in sorted(levels):
-            results = pool(levels[level], lambda ticket: ticket[0].order(ticket[1]))
-            with closing(results):
-                for (attempt, task), outcome in results:
+            # Made as late as possible: a failure may make later tasks needless.
+            inputs = (
+                ((attempt, task), task_input)
+                for attempt, task in levels[level]
+                if (task_input := attempt.order(task)) is not None
+            )
+            with closing(pool(inputs)) as results:
+                for (attempt, task), result in results:
                     n_mishaps = len(attempt.mishaps)
-                    attempt.record(task, outcome)
-                    self.n_fits += outcome.was_fitted
-                    if outcome.notices:
-                        job, name = next(iter(task.owners.items()))
-                        self.digest.add(job.describe(name), "fit", outcome.notices)
-                    if task.folds:
-                        self.progress.advance()
+                    self._record(attempt, task, result)
                     if len(attempt.mishaps) > n_mishaps:
                         self.progress.count_failures(len(attempt.mishaps) - n_mishaps)
                         _withdraw_exhausted(wave)
+
+    def _record(
+        self, attempt: Attempt, task: Task, result: TaskResult | Exception
+    ) -> None:
+        if isinstance(result, Exception):  # it could not leave its worker
+            result.add_note("With keep_models=False, fitted models need not travel.")
+            result = TaskResult(result, was_fitted=True)
+        if result.notices:
+            owners = [pair for pair in task.owners.items() if pair[0] in attempt.alive]
+            self._report(owners, "fit", result.notices)
+        attempt.record(task, result)
+        self.n_fits += result.was_fitted
+        if task.folds:
+            self.progress.advance()
+
+    def _report(
+        self, owners: Iterable[tuple[Job, str | None]], unit: str, notices: list[Notice]
+    ) -> None:
+        """Give doubts about the analysis to each job, and the rest to the digest."""
+        doubts = [n for n in notices if issubclass(n.category, CrossFitWarning)]
+        for position, (job, nuisance) in enumerate(owners):
+            if position == 0:
+                others = (notice for notice in notices if notice not in doubts)
+                self.digest.add(job.describe(nuisance), unit, others)
+            source = "" if nuisance is None else f" [nuisance {nuisance!r}]"
+            for doubt in doubts:
+                text = doubt.text + source
+                if without_figures(text) not in map(without_figures, job.warnings):
+                    job.warnings.append(text)
 
     def conclude(self, attempt: Attempt) -> None:
         for job in attempt.jobs:
@@ -129,7 +158,7 @@ class _Run:
                 job.record_failure(*attempt.mishaps[job])
 
     def _summarise(self, job: Job, attempt: Attempt) -> None:
-        with collecting([]) as notices:
+        with collecting(applied_conditions().filters) as notices:
             try:
                 result = job.summarise(job, attempt.repetition(job))
             except Exception as error:
@@ -141,7 +170,7 @@ class _Run:
                 self.progress.count_failures(1)
             else:
                 job.finished.append(result)
-        self.digest.add(job.describe(None), "repetition", notices)
+        self._report([(job, None)], "repetition", notices)
 
 
 def _why_no_replacement(job: Job, attempt: int) -> str | None:

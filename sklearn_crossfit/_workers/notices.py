@@ -1,16 +1,26 @@
-"""Collecting the warnings of many fits, to show each of them once."""
+"""Collecting the warnings of one thread, to show those of many tasks once.
+
+Python keeps one list of filters for all threads, so `catch_warnings` would take other
+threads' warnings and undo their filters. Instead one filter is added that matches only
+in a collecting thread, and the user's filters are applied here. They are plain data,
+so they hold in any worker.
+"""
 
 import re
 import sys
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
-from .._messages import counted
-from .threads import ProcessWide
+from .._messages import CrossFitWarning, counted
+
+Pattern = re.Pattern[str] | str | None
+# As in `warnings.filters`, but with the category by name, which needs no import.
+Filter = tuple[str, Pattern, tuple[str, str], Pattern, int]
 
 
 class Notice(NamedTuple):
@@ -18,17 +28,42 @@ class Notice(NamedTuple):
     text: str
     filename: str
     lineno: int
+    is_ignored: bool = False
+
+    def as_warning(self, suffix: str = "") -> Warning:
+        try:
+            return self.category(self.text + suffix)
+        except TypeError:  # a category with arguments of its own
+            return UserWarning(self.text + suffix)
 
 
-# A warning filter, with its category as a module's name and a class's.
-Filter = tuple[str, Any, tuple[str, str], Any, int]
-
-_local = threading.local()
-_open_sinks: dict[int, list[Notice]] = {}
+_open: dict[threading.Thread, tuple[list[Notice], list[Filter]]] = {}
+_lock = threading.Lock()
 
 
-def portable_filters() -> list[Filter]:
-    """Return the user's filters in a form that needs no import in a worker."""
+def _collection() -> tuple[list[Notice], list[Filter]] | None:
+    thread: Any = threading.current_thread()
+    while thread is not None and thread not in _open:
+        # The threads of joblib's pools, as in a forest, know who started them.
+        thread = getattr(thread, "_parent", None)
+    return _open.get(thread)
+
+
+class _WhileCollecting(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _collection() is not None
+
+
+class _Collected(Warning, metaclass=_WhileCollecting):
+    """In a filter, this matches every warning of a collecting thread."""
+
+
+_CATCH_ALL = ("always", None, _Collected, None, 0)
+
+
+def current_filters() -> list[Filter]:
+    if collection := _collection():
+        return collection[1]
     return [
         (action, text, (category.__module__, category.__name__), module, line)
         for action, text, given, module, line in warnings.filters
@@ -37,95 +72,121 @@ def portable_filters() -> list[Filter]:
 
 
 @contextmanager
-def _diverted(filters: list[Filter] | None) -> Iterator[None]:
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def divert(message: Any, category: Any, *place: Any, **more: Any) -> None:
-            # A thread that a learner started has no collection of its own.
-            sinks = [*_open_sinks.values(), getattr(_local, "sink", None)]
-            sink = next((s for s in reversed(sinks) if s is not None), None)
-            if sink is None:
-                show(message, category, *place, **more)
+def collecting(filters: list[Filter] | None = None) -> Iterator[list[Notice]]:
+    """Collect this thread's warnings; raise those that `filters` make errors."""
+    thread, notices = threading.current_thread(), list[Notice]()
+    outer = _open.get(thread)
+    with _lock:
+        _open[thread] = notices, current_filters() if filters is None else filters
+        if list(warnings.filters[:1]) != [_CATCH_ALL]:
+            warnings.simplefilter("always", _Collected)
+        if not _is_diverted():
+            warnings.showwarning = partial(_divert, warnings.showwarning)
+    try:
+        yield notices
+    finally:
+        with _lock:
+            if outer:
+                _open[thread] = outer
             else:
-                sink.append(Notice(category, str(message), *place[:2]))
-
-        active: Any = warnings.filters
-        if filters is not None:
-            active[:] = [
-                (action, text, category, *rest)
-                for action, text, (module, name), *rest in filters
-                if (category := getattr(sys.modules.get(module), name, None))
-            ]
-        # "error" still fails a fit. Whatever would be shown is counted every time.
-        active[:] = [
-            item if item[0] in ("error", "ignore") else ("always", *item[1:])
-            for item in active
-        ]
-        warnings.simplefilter("always", append=True)
-        warnings.showwarning = divert
-        yield
+                del _open[thread]
+            if not _open:
+                _stop_diverting()
 
 
-# catch_warnings alone would mix up the threads of a threading or Dask backend.
-diverting = ProcessWide(_diverted)
+def _is_diverted() -> bool:
+    return getattr(warnings.showwarning, "func", None) is _divert
 
 
-class collecting:
-    """Within `diverting`, add this thread's warnings to a list."""
+def _stop_diverting() -> None:
+    state: Any = warnings
+    with suppress(ValueError):
+        state.filters.remove(_CATCH_ALL)
+    if _is_diverted():
+        state.showwarning = state.showwarning.args[0]
 
-    def __init__(self, sink: list[Notice]) -> None:
-        self._sink = sink
 
-    def __enter__(self) -> list[Notice]:
-        self._outer, _local.sink = getattr(_local, "sink", None), self._sink
-        _open_sinks[id(self)] = self._sink
-        return self._sink
-
-    def __exit__(self, *_: object) -> None:
-        _local.sink = self._outer
-        del _open_sinks[id(self)]
+def _divert(
+    show: Callable[..., None], message: Warning, category: type[Warning], *place: Any
+) -> None:
+    if _collection() is None:
+        show(message, category, *place)
+    else:
+        _record(Notice(category, str(message), *place[:2]), message)
 
 
 def replay(notices: Iterable[Notice]) -> None:
-    """Hand notices to the collection that is open in this thread."""
-    _local.sink.extend(notices)
+    """Hand earlier notices to this thread's collection, under its filters."""
+    for notice in notices:
+        _record(notice, notice.as_warning())
 
 
-class Digest:
-    """Warnings by source and kind, with the number of fits that gave each."""
+def _record(notice: Notice, warning: Warning) -> None:
+    notices, filters = _collection() or ([], [])
+    action = _action(notice, filters)
+    if action == "error":
+        raise warning
+    notice = notice._replace(is_ignored=action == "ignore")
+    if notice not in notices[-8:]:  # a loop may repeat a warning without end
+        notices.append(notice)
 
-    def __init__(self) -> None:
-        self._first: dict[Any, Notice] = {}
-        self._counts: Counter[Any] = Counter()
 
-    def add(self, source: str, unit: str, notices: list[Notice]) -> None:
-        # Figures such as a duality gap differ from fold to fold.
-        kinds = {
-            (source, unit, n.category, re.sub(r"[-+]?\d[\d.e+-]*", "#", n.text)): n
-            for n in notices
-        }
-        for kind, notice in kinds.items():
-            self._first.setdefault(kind, notice)
-            self._counts[kind] += 1
+def _action(notice: Notice, filters: list[Filter]) -> str:
+    if issubclass(notice.category, CrossFitWarning):
+        return "always"  # part of the result; filters apply when the result issues it
+    names = {(base.__module__, base.__name__) for base in notice.category.__mro__}
+    for action, text, category, module, line in filters:
+        if (
+            category in names
+            and line in (0, notice.lineno)
+            and (text is None or _matches(text, notice.text))
+            and (module is None or _matches(module, _module_of(notice.filename)))
+        ):
+            return action
+    return "default"
 
-    def show(self) -> None:
-        for kind, notice in self._first.items():
-            source, unit = kind[:2]
-            text = f"{notice.text} [{source}, in {counted(self._counts[kind], unit)}]"
-            try:
-                warning = notice.category(text)
-            except TypeError:  # a category with arguments of its own
-                warning = UserWarning(text)
-            module = _module_of(notice.filename)
-            warnings.warn_explicit(
-                warning, None, notice.filename, notice.lineno, module
-            )
+
+def _matches(pattern: re.Pattern[str] | str, text: str) -> bool:
+    return pattern == text if isinstance(pattern, str) else bool(pattern.match(text))
 
 
 def _module_of(filename: str) -> str:
     """Find the name that a filter on `module` would have matched."""
+    frame: Any = sys._getframe()
+    while frame is not None:
+        if frame.f_code.co_filename == filename:
+            return str(frame.f_globals.get("__name__"))
+        frame = frame.f_back
     for name, module in list(sys.modules.items()):
         if getattr(module, "__dict__", {}).get("__file__") == filename:
             return name
     return filename.removesuffix(".py")
+
+
+def without_figures(text: str) -> str:
+    """Blank what differs from task to task, such as a duality gap."""
+    return re.sub(r"(?<![\w'])[-+]?\d[\d.,e+-]*", "#", text)
+
+
+class Digest:
+    """Warnings by source and kind, with the number of tasks that gave each."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[object, ...], tuple[str, str, Notice]] = {}
+        self._counts: Counter[tuple[object, ...]] = Counter()
+
+    def add(self, source: str, unit: str, notices: Iterable[Notice]) -> None:
+        kinds = {
+            (source, unit, notice.category, without_figures(notice.text)): notice
+            for notice in notices
+            if not notice.is_ignored
+        }
+        for kind, notice in kinds.items():
+            self._first.setdefault(kind, (source, unit, notice))
+            self._counts[kind] += 1
+
+    def show(self) -> None:
+        for kind, (source, unit, notice) in self._first.items():
+            suffix = f" [{source}, in {counted(self._counts[kind], unit)}]"
+            place = notice.filename, notice.lineno, _module_of(notice.filename)
+            warnings.warn_explicit(notice.as_warning(suffix), notice.category, *place)

@@ -7,7 +7,7 @@ from typing import Any
 class Progress:
     """One bar for a whole run; silent unless `verbose`."""
 
-    def __init__(self, verbose: int) -> None:
+    def __init__(self, verbose: int, title: str, unit: str) -> None:
         self._bar: Any = None
         self._failures = 0
         if verbose:
@@ -15,7 +15,7 @@ class Progress:
                 # Without ipywidgets a notebook gets the text bar, which is fine.
                 warnings.filterwarnings("ignore", "IProgress not found")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(desc="Cross-fitting", unit="fit", postfix={"failures": 0})
+            self._bar = tqdm(desc=title, unit=unit, postfix={"failures": 0})
 
     def expect(self, n_more: int) -> None:
         if self._bar is not None:

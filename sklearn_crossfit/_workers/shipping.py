@@ -1,74 +1,113 @@
-"""Getting a workload to other processes once, and their outcomes back."""
+"""Getting a function and its data to other processes once, and results back."""
 
 import mmap
 import os
 import pickle
+import sys
 import tempfile
-from collections.abc import Iterator
+import threading
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
-from typing import NamedTuple
+from typing import IO, Any
 
-from .._execution.tasks import TaskResult, Workload, run_order
+import cloudpickle
+import joblib
+from joblib.externals.loky.backend import resource_tracker
+
 from . import pickling
+from .conditions import applied_conditions
 
 _ALIGNMENT = 64
+_MAX_RECEIVED = 2  # a Dask worker may serve several runs at once
 
-Received = tuple[Workload, pickling.Definitions]
+Spans = list[tuple[int, int]]  # of a pickle, then of each array in it
+
+_received: dict[str, tuple[Callable[[Any], Any], pickling.Definitions]] = {}
+_lock = threading.Lock()
 
 
-class Parcel(NamedTuple):
-    path: str
-    spans: tuple[tuple[int, int], ...]  # of the pickle, then of each array in it
+def write(
+    work: Callable[[Any], Any], file: IO[bytes]
+) -> tuple[Spans, pickling.Definitions]:
+    """Lay out a function and its data so that a reader need not copy the arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    head, known = pickling.export(work, buffers.append)
+    spans = []
+    for chunk in (memoryview(head), *(buffer.raw() for buffer in buffers)):
+        file.write(bytes(-file.tell() % _ALIGNMENT))
+        start = file.tell()
+        file.write(chunk)
+        spans.append((start, file.tell()))
+    file.flush()
+    return spans, known
 
 
 @contextmanager
-def shipped(workload: Workload) -> Iterator[tuple[Parcel, pickling.Definitions]]:
-    """Put a workload in a file that local workers map into memory."""
-    buffers: list[pickle.PickleBuffer] = []
-    head, known = pickling.export(workload, buffers.append)
-    with tempfile.TemporaryDirectory(
-        prefix="sklearn_crossfit-",
-        dir=os.environ.get("JOBLIB_TEMP_FOLDER"),
-        ignore_cleanup_errors=True,  # Windows will not delete a mapped file
-    ) as folder:
-        path, spans = os.path.join(folder, "workload"), []
-        with open(path, "wb") as file:
-            for chunk in (memoryview(head), *(buffer.raw() for buffer in buffers)):
-                file.write(bytes(-file.tell() % _ALIGNMENT))
-                start = file.tell()
-                file.write(chunk)
-                spans.append((start, file.tell()))
-        yield Parcel(path, tuple(spans)), known
+def shared_file() -> Iterator[tuple[IO[bytes], str]]:
+    """Open a file that local workers can read, and that a killed run does not leave."""
+    with joblib.parallel_config() as config:
+        folder = config["temp_folder"]
+    if not isinstance(folder, str | os.PathLike):
+        folder = os.environ.get("JOBLIB_TEMP_FOLDER")
+    if folder:
+        os.makedirs(folder, exist_ok=True)
+    if sys.platform == "linux" and os.path.isdir(f"/proc/{os.getpid()}/fd"):
+        with tempfile.TemporaryFile(dir=folder) as nameless:
+            yield nameless, f"/proc/{os.getpid()}/fd/{nameless.fileno()}"
+        return
+    # Windows will not delete a mapped file.
+    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as own:
+        resource_tracker.register(own, "folder")  # a process that outlives this one
+        try:
+            with open(os.path.join(own, "work"), "wb") as file:
+                yield file, file.name
+        finally:
+            resource_tracker.unregister(own, "folder")
 
 
-@lru_cache(maxsize=1)
-def _unpack(parcel: Parcel) -> Received:
-    with open(parcel.path, "rb") as file:
-        # Copy on write: workers share the pages, and compiled code may ask to write.
-        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-    head, *buffers = (content[start:stop] for start, stop in parcel.spans)
-    return pickling.receive(head, buffers)
-
-
-def run_received(received: Received, order: bytes) -> bytes:
-    workload, known = received
-    outcome = run_order(workload, pickling.loads(order, known))
+def run_shipped(run: str, spans: Spans, source: str | bytes, item: bytes) -> bytes:
+    """Apply the function in `source`, a path or its content, to a pickled item."""
+    with _lock:
+        if run not in _received:
+            for oldest in list(_received)[: -_MAX_RECEIVED + 1]:
+                del _received[oldest]
+            content = _writable(source)
+            head, *buffers = (content[start:stop] for start, stop in spans)
+            _received[run] = pickling.receive(head, buffers)
+        work, known = _received[run]
+    result = work(pickling.loads(item, known))
     try:
-        return pickling.dumps(outcome, known)
+        return pickling.dumps(result, known)
     except Exception as cause:  # anything that pickling can raise
         error = TypeError(
-            f"The fit cannot be sent back from its worker: {cause}. Make the model "
-            "picklable, or use keep_models=False, the threading backend or n_jobs=1."
+            f"The result cannot be sent back from its worker: {cause}. Make the model "
+            "picklable, or use the threading backend or n_jobs=1."
         )
-        return pickling.dumps(TaskResult(error, was_fitted=outcome.was_fitted), known)
+        return pickling.dumps(error, known)
 
 
-def run_shipped(parcel: Parcel, order: bytes) -> bytes:
-    return run_received(_unpack(parcel), order)
+def forget(run: str) -> None:
+    _received.pop(run, None)
 
 
-def run_batch(exported: bytes, orders: list[bytes]) -> list[bytes]:
-    """For backends whose workers may be on other machines."""
-    received = pickling.receive(exported)
-    return [run_received(received, order) for order in orders]
+def _writable(source: str | bytes) -> memoryview:
+    """Compiled code may ask to write. Until it does, workers share a file's pages."""
+    if not isinstance(source, str):
+        return memoryview(bytearray(source))
+    with open(source, "rb") as file:
+        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+
+
+def portable(error: Exception) -> Exception:
+    """Prepare an exception to be kept: without the data, and able to travel."""
+    traceback.clear_frames(error.__traceback__)
+    if os.getpid() == applied_conditions().home:
+        return error
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    error.add_note(f"In the worker:\n{trace}")
+    return error
