@@ -82,7 +82,7 @@ def run_shipped(run: str, spans: Spans, source: str | bytes, item: bytes) -> byt
     except Exception as cause:  # anything that pickling can raise
         error = TypeError(
             f"The result cannot be sent back from its worker: {cause}. Make the model "
-            "picklable, or use the threading backend or n_jobs=1."
+            "picklable, or use keep_models=False, the threading backend or n_jobs=1."
         )
         return pickling.dumps(error, known)
 
