@@ -3,7 +3,9 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class CrossFitWarning(UserWarning):
@@ -70,9 +73,21 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{name} must be one of {listing(choices)}; got {value!r}.")
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+@contextmanager
+def recording(*records: list[str]) -> Iterator[None]:
+    """Within, `warn` also adds its message to these lists."""
+    token = _records.set(records)
+    try:
+        yield
+    finally:
+        _records.reset(token)
+
+
+def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
+    for record in _records.get():
+        record.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, CrossFitWarning, stacklevel=level)

@@ -11,7 +11,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 # Modules that released pickles name, and that no longer exist.
 OLD_MODULES = ("_results.linear_score",)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._execution.jobs import Job
 from .._messages import is_integer, listing
 from .._schedule.folds import (
     DEFAULT_FOLDS,
@@ -18,7 +19,6 @@ from .._schedule.folds import (
 from .._spec.learners import identify, is_splitter
 from .._spec.signatures import read_arguments
 from .counts import asked_folds, reconcile
-from .declaration import Entry
 
 
 def _agree(parameter: str, own: Any, values: dict[Any, Any]) -> Any:
@@ -44,8 +44,8 @@ def _equal(first: Any, second: Any) -> bool:
     return is_integer(first) and is_integer(second) and first == second
 
 
-def common_seed(entries: list[Entry], random_state: Any) -> int:
-    own = {entry.name: entry.method.settings.random_state for entry in entries}
+def common_seed(jobs: list[Job], random_state: Any) -> int:
+    own = {job.name: job.method.settings.random_state for job in jobs}
     state = _agree("random_state", random_state, own)
     if isinstance(state, np.random.RandomState):
         return int(state.randint(2**31 - 1))
@@ -60,15 +60,15 @@ def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return first is second or np.array_equal(first, second)
 
 
-def _common_strata(entries: list[Entry]) -> np.ndarray | None:
-    treatments = {id(e.data.variables.get("treatment")): e.data for e in entries}
+def _common_strata(jobs: list[Job]) -> np.ndarray | None:
+    treatments = {id(job.data.variables.get("treatment")): job.data for job in jobs}
     first, *others = map(treatment_strata, treatments.values())
     return first if all(_same(first, other) for other in others) else None
 
 
-def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSource]:
+def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
     """Give the methods with the same K one source of folds."""
-    own = {entry.name: entry.method.settings.cv for entry in entries}
+    own = {job.name: job.method.settings.cv for job in jobs}
     custom = _agree(
         "cv",
         None if is_default(cv) else cv,
@@ -77,46 +77,44 @@ def assign_folds(entries: list[Entry], cv: Any, seed: int) -> dict[Entry, FoldSo
     if is_integer(cv):
         _agree("cv", cv, own)
     asked = {}
-    for entry in entries:
-        n_folds = asked_folds(entry.method.settings, entry.design)
-        for value in (cv, own[entry.name]):
+    for job in jobs:
+        n_folds = asked_folds(job.method.settings, job.design)
+        for value in (cv, own[job.name]):
             if is_integer(value):
                 n_folds = reconcile(n_folds, folds_without_data(value))
-        asked[entry] = n_folds
+        asked[job] = n_folds
     followers = [
-        entry
-        for entry in entries
-        if not (is_default(cv) and is_default(own[entry.name]))
+        job for job in jobs if not (is_default(cv) and is_default(own[job.name]))
     ]
     if isinstance(custom, Iterator):
         custom = list(custom)
-    sources: dict[Entry, FoldSource] = {}
+    sources: dict[Job, FoldSource] = {}
     if followers and not asks_for_n_folds(custom):
         shared = _source(custom, DEFAULT_FOLDS, followers, seed)
-        for entry in followers:
-            reconcile(asked[entry], shared.n_folds)
-        for entry in entries:
-            if entry in followers or (asked[entry] or DEFAULT_FOLDS) == shared.n_folds:
-                sources[entry] = shared
-    by_count: dict[int, list[Entry]] = {}
-    for entry in entries:
-        if entry not in sources:
-            by_count.setdefault(asked[entry] or DEFAULT_FOLDS, []).append(entry)
+        for job in followers:
+            reconcile(asked[job], shared.n_folds)
+        for job in jobs:
+            if job in followers or (asked[job] or DEFAULT_FOLDS) == shared.n_folds:
+                sources[job] = shared
+    by_count: dict[int, list[Job]] = {}
+    for job in jobs:
+        if job not in sources:
+            by_count.setdefault(asked[job] or DEFAULT_FOLDS, []).append(job)
     for n_folds, group in by_count.items():
-        follows = any(entry in followers for entry in group)
+        follows = any(job in followers for job in group)
         source = _source(custom if follows else None, n_folds, group, seed)
         sources.update(dict.fromkeys(group, source))
-    for entry, source in sources.items():
-        if not _same(*(d.variables.get("groups") for d in (entry.data, source.data))):
+    for job, source in sources.items():
+        if not _same(*(d.variables.get("groups") for d in (job.data, source.data))):
             raise ValueError(
-                f"Method {entry.name!r} has other groups than a method that it shares "
+                f"Method {job.name!r} has other groups than a method that it shares "
                 "its folds with. Pass groups to crossfit_multi, or fit them separately."
             )
     return sources
 
 
-def _source(cv: Any, n_folds: int, entries: list[Entry], seed: int) -> FoldSource:
-    columns = [entry.data.schema["variables"] for entry in entries]
+def _source(cv: Any, n_folds: int, jobs: list[Job], seed: int) -> FoldSource:
+    columns = [job.data.schema["variables"] for job in jobs]
     differing = {
         name
         for own in columns
@@ -131,4 +129,4 @@ def _source(cv: Any, n_folds: int, entries: list[Entry], seed: int) -> FoldSourc
                 f"they take {listing(sorted(differing))} from different columns. Pass "
                 "fold labels instead."
             )
-    return FoldSource(cv, n_folds, entries[0].data, _common_strata(entries), seed)
+    return FoldSource(cv, n_folds, jobs[0].data, _common_strata(jobs), seed)

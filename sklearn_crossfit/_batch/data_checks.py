@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from .._data.variables import is_numeric, level_codes
+from .._execution.jobs import Job
 from .._messages import counted, quote, suggestion, warn
-from .._schedule.folds import FoldSource, is_default
+from .._results.panels import all_columns
+from .._schedule.folds import is_default
 from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance
-from .._training.binding import BoundRecipe
-from .declaration import Entry
 
 # They shape the folds or reach the learners, whatever the functions ask for.
 ALWAYS_USED = frozenset({"y", "treatment", "groups", "sample_weight"})
@@ -29,10 +29,29 @@ def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
             )
 
 
-def warn_if_weights_are_ignored(entry: Entry) -> None:
-    if "sample_weight" not in entry.data.variables:
+def check_against_data(job: Job) -> None:
+    _check_arm_sizes(job)
+    _warn_if_weights_are_ignored(job)
+    _warn_if_classes_are_not_indicators(job)
+    _warn_if_transformers_are_averaged(job.method)
+
+
+def _warn_if_transformers_are_averaged(method: Method) -> None:
+    if method.target.function not in (None, all_columns):
         return
-    for name, recipe in entry.method.recipes.items():
+    for name in method.outputs:
+        if method.recipes[name].is_transformer and not method.recipes[name].is_frozen:
+            warn(
+                f"Nuisance {name!r} is a transformer, and its columns are averaged "
+                "over fits. That is meaningless unless they are comparable between "
+                "fits, which principal components are not."
+            )
+
+
+def _warn_if_weights_are_ignored(job: Job) -> None:
+    if "sample_weight" not in job.data.variables:
+        return
+    for name, recipe in job.method.recipes.items():
         if isinstance(recipe.declared, FunctionNuisance):
             fit = recipe.to_fit["fit"]
             if "sample_weight" not in (*fit.names, *fit.optional):
@@ -42,17 +61,15 @@ def warn_if_weights_are_ignored(entry: Entry) -> None:
                 )
 
 
-def warn_if_classes_are_not_indicators(
-    method: Method, bounds: Iterable[BoundRecipe]
-) -> None:
+def _warn_if_classes_are_not_indicators(job: Job) -> None:
     """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
-    for bound in bounds:
+    for bound in job.bounds.values():
         response, classes = bound.readout["response"], bound.readout["classes"]
         if not (response and classes) or len(classes) != 2 or classes == [0, 1]:
             continue
         both = {response, bound.name}
-        if is_numeric(bound.data.variables[response]) and any(
-            both <= set(call.names) for _, _, call in method.requests()
+        if is_numeric(job.data.variables[response]) and any(
+            both <= set(call.names) for _, _, call in job.method.requests()
         ):
             warn(
                 f"Nuisance {bound.name!r} is the probability that {response} is "
@@ -62,11 +79,9 @@ def warn_if_classes_are_not_indicators(
             )
 
 
-def check_arm_sizes(
-    entry: Entry, bounds: Iterable[BoundRecipe], folds: FoldSource
-) -> None:
+def _check_arm_sizes(job: Job) -> None:
     """Refuse an arm that cannot be spread over the folds."""
-    data = entry.data
+    data, folds, bounds = job.data, job.folds, job.bounds.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
     for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
         if "treatment" in (readout["by"], readout["vary"]):

@@ -1,5 +1,6 @@
 """Recognising equal data and equal fits across the methods of a batch."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
@@ -7,37 +8,30 @@ import numpy as np
 
 from .._data.columns import feature_positions
 from .._data.containers import column_labels
-from .._data.dataset import Dataset
+from .._execution.jobs import Job
 from .._spec.signatures import Call
-from .._training.binding import BoundRecipe
-from .declaration import Entry
 
 
-class VariableStore:
-    """Makes equal variables one object, which then identifies them."""
+def unify_variables(jobs: list[Job]) -> None:
+    """Make equal variables one object, which then identifies them."""
+    known: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def __init__(self) -> None:
-        self._known: dict[str, list[np.ndarray]] = {}
-
-    def unify(self, data: Dataset) -> Dataset:
-        variables = {name: self._one(name, v) for name, v in data.variables.items()}
-        return replace(data, variables=variables)
-
-    def _one(self, name: str, values: np.ndarray) -> np.ndarray:
-        known = self._known.setdefault(name, [])
-        for other in known:
+    def one(name: str, values: np.ndarray) -> np.ndarray:
+        for other in known[name]:
             if other is values or (
                 other.dtype == values.dtype and np.array_equal(other, values)
             ):
                 return other
-        known.append(values)
+        known[name].append(values)
         return values
 
+    for job in jobs:
+        variables = {name: one(name, v) for name, v in job.data.variables.items()}
+        job.data = replace(job.data, variables=variables)
 
-def identities(
-    entry: Entry, bounds: dict[str, BoundRecipe], alone: bool
-) -> dict[str, tuple[Hashable, Hashable]]:
-    nodes, recipes, data = entry.design.graph.nodes, entry.method.recipes, entry.data
+
+def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
+    nodes, recipes, data = job.design.graph.nodes, job.method.recipes, job.data
     if alone:
         return {node.name: (node.fit_kind, node.predict_kind) for node in nodes}
     features = tuple(feature_positions(data.schema))
@@ -50,7 +44,7 @@ def identities(
 
     result: dict[str, tuple[Hashable, Hashable]] = {}
     for node in nodes:
-        recipe, bound = recipes[node.name], bounds[node.name]
+        recipe, bound = recipes[node.name], job.bounds[node.name]
         implicit = ["sample_weight"] * bool(bound.weight_keyword)
         implicit += ["groups"] * bool(bound.group_keywords or bound.needing_splits)
         columns = repr((bound.readout["features"], bound.readout["categories"]))

@@ -12,6 +12,8 @@ STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
 
 # A numeric variable with more distinct values than this is continuous.
 MAX_NUMERIC_LEVELS = 20
+# Each arm, class or level costs a model, or a column as long as the data.
+MAX_LEVELS = 1000
 
 
 def is_numeric(values: np.ndarray) -> bool:
@@ -44,7 +46,7 @@ def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
             f"{name} must have one value per row; got shape {values.shape}."
         )
     if name in ("treatment", "instrument") and values.dtype.kind == "O":
-        sorted_levels(name, values.ravel())
+        _distinct(name, values.ravel())
     return _as_weights(values) if name == "sample_weight" else values
 
 
@@ -78,6 +80,21 @@ def _as_weights(values: np.ndarray) -> np.ndarray:
 
 def sorted_levels(name: str, values: np.ndarray) -> list[Any]:
     """Return the distinct values, in order, as Python objects."""
+    levels = _distinct(name, values)
+    if not is_numeric(values):  # many numbers are a dose, which callers tell apart
+        check_not_too_many(name, levels)
+    return levels
+
+
+def check_not_too_many(name: str, levels: list[Any]) -> None:
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"{name} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
+            "Merge levels, or check that it is not an identifier."
+        )
+
+
+def _distinct(name: str, values: np.ndarray) -> list[Any]:
     if values.ndim != 1:
         raise ValueError(
             f"{name} must be one discrete value per row; got shape {values.shape}."

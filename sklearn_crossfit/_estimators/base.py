@@ -1,35 +1,81 @@
 """What all estimators of this package share."""
 
 import copy
-from collections.abc import Collection, Iterator, Mapping
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
+import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from .._batch.batch import Batch
+from .._batch import batch
 from .._batch.counts import folds_before_data
-from .._batch.data_checks import check_all_used
-from .._batch.declaration import Coding, Declaration, design_of
 from .._compat import DiagramMixin
-from .._data.dataset import Dataset, new_data
-from .._execution.jobs import Job
-from .._messages import listing
+from .._data.coding import Coding
+from .._data.dataset import Dataset
+from .._execution.jobs import Failure, Job
 from .._plan import Plan, make_plan
+from .._results.evidence import Check
+from .._results.migration import migrate
+from .._results.panels import combine_rows
+from .._results.state import State
 from .._schedule.folds import function_variables
 from .._spec.learners import is_estimator, tags_of
-from .._spec.method import Method, check_coverage
+from .._spec.method import Method, check_coverage, read_method
 from .._spec.nuisance import Nuisance
-from .._stored import check_format
-from .fitted import FittedAttributes
+from .._spec.settings import Settings
+from .fitting import design_of, raise_if_failed, read_jobs, store
 
 DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}
 
+_SETTINGS = tuple(field.name for field in fields(Settings))
 
-class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
+
+class BaseCrossFit(BaseEstimator):
+    """A subclass declares `_nuisances`, `_target` and `_checks`."""
+
     __metadata_request__fit: ClassVar = DEFAULT_REQUESTS
+    _sk_visual_block_ = DiagramMixin._sk_visual_block_
 
+    _mode = "estimate"  # unless `mode` is a parameter
+    _state: State
     random_state: Any
+    failures_: list[Failure]
+    plan_: Plan
+
+    def _nuisances(self, coding: Coding) -> Any:
+        raise NotImplementedError
+
+    def _target(self, coding: Coding) -> Any:
+        raise NotImplementedError
+
+    def _checks(self, coding: Coding) -> Sequence[Check]:
+        return ()
+
+    def _variable_columns(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _column_form(self, variable: str) -> str:
+        return f"variables={{{variable!r}: column}}"
+
+    def _takes(self, keyword: str) -> bool:
+        """Tell whether a keyword of fit may be meant for this estimator."""
+        return True
+
+    def _read(self, data: Dataset | None) -> Coding:
+        """Learn how the variables are coded; without data, presume it."""
+        return Coding()
+
+    def _settings(self) -> Settings:
+        own = {name: getattr(self, name) for name in _SETTINGS if hasattr(self, name)}
+        return Settings(**{"mode": self._mode, **own})
+
+    def _method(self, coding: Coding, settings: Settings) -> Method:
+        return read_method(self._target(coding), self._nuisances(coding), settings)
 
     def fit(
         self,
@@ -76,24 +122,16 @@ class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
         return self
 
     def _fit(self, X: Any, given: Mapping[str, Any], keep_rows: bool = False) -> Job:
-        batch = Batch({None: self}, X, given)
-        settings = batch.entries[0].method.settings
-        batch.run(settings.n_jobs, settings.verbose, keep_rows)
-        (job,) = batch.jobs
-        if job.first_error is not None:
-            if settings.max_fail is None:
-                raise job.first_error
-            if not job.finished:
-                job.first_error.add_note(
-                    f"No repetition finished: {len(job.failures)} failed, and the fit "
-                    f"stopped because {job.stop_reason}."
-                )
-                raise job.first_error
-        batch.store({None: self})
+        (job,) = jobs = read_jobs({None: self}, X, given, keep_rows=keep_rows)
+        settings = job.method.settings
+        batch.run(jobs, settings.n_jobs, settings.verbose, needs_held_out=keep_rows)
+        raise_if_failed(job)
+        store(jobs, {None: self})
         return job
 
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        self._store_common(job, method, coding)
+    def _fit_predict(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
+        done = self._fit(X, given, keep_rows=True).finished
+        return combine_rows(self._state["aggregators"][1], [r.value for r in done])
 
     def plan(self, X: Any = None, y: Any = None, **variables: Any) -> Plan:
         """Return the schedule that ``fit`` would run, without fitting anything.
@@ -116,53 +154,70 @@ class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
             # On a copy, so that fit finds a random generator where it was.
             twin = copy.copy(self)
             twin.random_state = copy.deepcopy(settings.random_state)
-            (plan,) = Batch({None: twin}, X, {"y": y, **variables}).plans.values()
-            return plan
-        method = self._method(None, settings)
+            jobs = read_jobs({None: twin}, X, {"y": y, **variables})
+            batch.schedule(jobs)
+            return jobs[0].plan
+        method = self._method(self._read(None), settings)
         check_coverage(method, None)
         design = design_of(method)
         return make_plan(design, folds_before_data(method.settings, design))
 
-    def _raw_data(
-        self, X: Any, given: Mapping[str, Any], wanted: Collection[str]
-    ) -> Dataset:
-        schema = self._fitted_state()["schema"]
-        return new_data(X, given, schema, type(self).__name__, wanted)
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_state" in vars(self)
 
-    def _new_data(
-        self,
-        X: Any,
-        given: Mapping[str, Any],
-        needed: Collection[str],
-        optional: Collection[str],
-        action: str,
-    ) -> Dataset:
-        """Gather and encode the arguments of `action`, which is predict or score."""
+    def _fitted_state(self) -> State:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' "
+                "with appropriate arguments before using this estimator."
+            )
+        return self._state
+
+    @property
+    def _coding(self) -> Coding:
+        return Coding.from_stored(self._fitted_state()["coding"])
+
+    @property
+    def models_(self) -> dict[str, list[list[Any]]]:
+        """The fitted learners, as ``models_[nuisance][repetition][panel]``."""
         state = self._fitted_state()
-        names = [name for name, values in given.items() if values is not None]
-        check_all_used(names, [*state["variable_names"], *needed])
-        data = self._raw_data(X, given, {*needed, *optional})
-        data = self._encode(data, state["coding"])
-        absent = sorted(set(needed) - data.variables.keys())
-        if absent:
-            raise ValueError(self._absence(absent, action))
-        return data
+        if state["panels"] is None:
+            raise AttributeError("models_ is kept only with keep_models=True.")
+        names = {path: name for name, path in state["representatives"].items()}
+        return {
+            names.get(instance.name, instance.name): [
+                [
+                    panel["steps"][panel["instances"][instance.name]][1]
+                    for panel in panels
+                ]
+                for panels in state["panels"]
+            ]
+            for instance in self.plan_._layout.instances
+        }
 
-    def _absence(self, absent: list[str], action: str) -> str:
-        name, schema = absent[0], self._state["schema"]
-        if name in schema["variables"] and schema["labels"]:
-            columns = [schema["labels"][p] for p in schema["variables"][name]]
-            return f"{action} needs {name}, but X has no column {listing(columns)}."
-        if name == "y":
-            return f"{action} requires y to be passed, but the target y is None."
-        return missing_variable(action, name, self._column_form(name))
+    @property
+    def nuisance_scores_(self) -> pd.DataFrame:
+        """Out-of-fold ``score`` and ``rmse`` per nuisance; means over repetitions."""
+        state = self._fitted_state()
+        records = {}
+        for name, scores in state["quality"].items():
+            if scores:
+                metric = "brier_skill" if state["readouts"][name]["classes"] else "r2"
+                records[name] = (metric, *np.mean(scores, axis=0))
+            else:
+                records[name] = ("none", np.nan, np.nan)
+        return _by_nuisance(records, ["metric", "score", "rmse"])
 
-    def _column_form(self, variable: str) -> str:
-        return f"variables={{{variable!r}: column}}"
+    @property
+    def fit_times_(self) -> pd.DataFrame:
+        """The number of fits, and the seconds that they took, per nuisance."""
+        state = self._fitted_state()
+        records = {n: state["costs"].get(n, [0, 0.0, 0.0]) for n in state["readouts"]}
+        return _by_nuisance(records, ["n_fits", "fit_seconds", "predict_seconds"])
 
     def _named_learners(self) -> dict[str, Any]:
         try:
-            nuisances = self._declare(None)[1]
+            nuisances = self._nuisances(self._read(None))
         except (TypeError, ValueError):  # junk parameters are for fit to report
             return {}
         if not isinstance(nuisances, Mapping):
@@ -176,7 +231,7 @@ class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
     def _requested_variables(self) -> set[str]:
         try:
             settings = self._settings()
-            names = self._method(None, settings).variable_names()
+            names = self._method(self._read(None), settings).variable_names()
             return names | function_variables(settings.cv)
         except (TypeError, ValueError):  # junk parameters are for fit to report
             return set()
@@ -220,16 +275,16 @@ class BaseCrossFit(Declaration, FittedAttributes, DiagramMixin, BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
         if "_state" in state:
-            check_format(state["_state"]["format"])
+            migrate(state)
+        # A parameter that came after the pickle has its default.
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            if parameter.default is not parameter.empty:
+                state.setdefault(name, parameter.default)
         super().__setstate__(state)
 
 
-def missing_variable(action: str, name: str, column_form: str) -> str:
-    return (
-        f"{action} needs the variable {name!r}, and did not get it. Pass it as a "
-        "keyword. "
-        "In a search or a Pipeline, which do not hand it on by default, either take it "
-        f"from a column of X ({column_form}), or turn metadata routing on with "
-        "sklearn.set_config(enable_metadata_routing=True)."
-    )
+def _by_nuisance(records: dict[str, Any], columns: list[str]) -> pd.DataFrame:
+    index = pd.Index(list(records), name="nuisance")
+    return pd.DataFrame(list(records.values()), index=index, columns=columns)

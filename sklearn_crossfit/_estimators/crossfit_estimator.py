@@ -4,38 +4,26 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from sklearn.metrics import r2_score
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from .._batch.declaration import Coding
 from .._data.rows import Rows
-from .._execution.jobs import Job
 from .._messages import warn
 from .._results.quality import names_to_score, nuisance_quality
 from .._spec.learners import tags_of
-from .._spec.method import Method
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
 from .._training.readout import Readout
-from .base import DEFAULT_REQUESTS, missing_variable
+from . import new_rows
+from .base import DEFAULT_REQUESTS
 from .docstrings import documented
-from .estimating import Estimating
+from .inference import Inference, in_mode
 from .user_graph import UserGraph
 
 
-def _in_mode(mode: str) -> Callable[[Any], bool]:
-    def check(estimator: Any) -> bool:
-        if not (isinstance(estimator.mode, str) and estimator.mode == mode):
-            raise AttributeError(f"This method needs mode={mode!r}.")
-        return True
-
-    return check
-
-
 @documented
-class CrossFitEstimator(UserGraph, Estimating):
+class CrossFitEstimator(UserGraph, Inference):
     """Cross-fit a graph of nuisances, and compute a target from their predictions.
 
     No prediction for a row comes from a fit that saw that row, at any depth of the
@@ -127,14 +115,7 @@ class CrossFitEstimator(UserGraph, Estimating):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        if method.settings.mode == "estimate":
-            self._store_estimate(job, method)
-        else:
-            self._store_predictor(job, method)
-
-    @available_if(_in_mode("predict"))
+    @available_if(in_mode("predict"))
     def predict(self, X: Any, **variables: Any) -> np.ndarray:
         """Predict for new rows, aggregating over all panels and repetitions.
 
@@ -149,9 +130,9 @@ class CrossFitEstimator(UserGraph, Estimating):
         -------
         ndarray of shape (n, ...)
         """
-        return self._predict(X, variables)
+        return new_rows.predict(self, self._fitted_target(), X, variables)
 
-    @available_if(_in_mode("predict"))
+    @available_if(in_mode("predict"))
     def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
         """Fit, and predict each row from only the panels that never trained on it.
 
@@ -201,16 +182,16 @@ class CrossFitEstimator(UserGraph, Estimating):
             sample_weight=sample_weight,
         )
         if self._fitted_state()["mode"] == "estimate":
-            return self._nuisance_score(X, variables)
+            return new_rows.nuisance_score(self, X, variables)
         return self._prediction_score(X, variables)
 
     def _prediction_score(self, X: Any, given: Mapping[str, Any]) -> float:
-        self._fitted_panels()
         target = self._fitted_target()
         sole = self._sole_readout(target, given)
         needed = names_to_score(sole) if sole else ["y"]
-        data = self._data_to_predict(X, given, target, "score", also=tuple(needed))
-        predicted = self._run_ensemble(data, target)
+        names, optional = (*target.names, *needed), (*target.optional, "sample_weight")
+        data = new_rows.gather(self, X, given, names, optional, "score")
+        predicted = new_rows.run_ensemble(self, target, data)
         if sole and (sole["classes"] or sole["levels"]):
             rows = Rows(data, np.arange(data.n_rows))
             return nuisance_quality(sole, predicted, rows).score
@@ -228,43 +209,13 @@ class CrossFitEstimator(UserGraph, Estimating):
         in_X = response in self._state["schema"]["variables"]
         if not in_X and given.get(response) is None and given["y"] is not None:
             warn(
-                missing_variable("score", response, self._column_form(response))
+                new_rows.missing_variable(
+                    "score", response, self._column_form(response)
+                )
                 + f" For now, y is taken to hold the values of {response}."
             )
             response = "y"
         return {**sole, "response": response, "rows": None}
-
-    @available_if(_in_mode("estimate"))
-    def confint(self, level: float = 0.95) -> Any:
-        """Return the confidence interval of a ``LinearScore``.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The confidence level.
-
-        Returns
-        -------
-        tuple or DataFrame
-            ``(low, high)``, or a row for each of several parameters.
-        """
-        return self._confint(level)
-
-    @available_if(_in_mode("estimate"))
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the estimates with their standard errors, tests and intervals.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-            A row per parameter. Without a ``LinearScore``, all but the estimate is NaN.
-        """
-        return self._summary(level)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

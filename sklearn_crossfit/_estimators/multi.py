@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._batch.batch import Batch
+from .._batch import batch
 from .._display.forest_plot import Line, plot_forest
 from .._inference.pooling import summary_table
 from .._spec.settings import check_run_options
 from .base import BaseCrossFit
-from .estimating import Estimating
+from .fitting import read_jobs, store
+from .inference import Inference
 
 
 class MultiResult(Mapping[Any, Any]):
@@ -92,7 +93,7 @@ class MultiResult(Mapping[Any, Any]):
 
 def _table(estimator: Any, level: float) -> pd.DataFrame:
     if _has_numbers(estimator):
-        return estimator._summary(level)
+        return estimator.summary(level)
     missing = np.full(1, np.nan)
     return summary_table(pd.Index([None], name="parameter"), missing, missing, level)
 
@@ -117,7 +118,7 @@ def _lines(name: Any, estimator: Any, level: float) -> Iterator[Line]:
 
 def _has_numbers(estimator: BaseCrossFit) -> bool:
     return (
-        isinstance(estimator, Estimating)
+        isinstance(estimator, Inference)
         and hasattr(estimator, "estimate_")
         and estimator._estimate_names() is not None
     )
@@ -194,8 +195,8 @@ def crossfit_multi(
             )
     check_run_options(n_jobs, random_state, verbose)
     # Cloning copies callable objects, which would hide that two methods share one.
-    batch = Batch(methods, X, {"y": y, **variables}, cv, random_state)
+    jobs = read_jobs(methods, X, {"y": y, **variables}, cv)
     fitted = {name: clone(method) for name, method in methods.items()}
-    n_fits = batch.run(n_jobs, verbose)
-    batch.store(fitted)
+    n_fits = batch.run(jobs, n_jobs, verbose, cv, random_state)
+    store(jobs, fitted)
     return MultiResult(fitted, n_fits)

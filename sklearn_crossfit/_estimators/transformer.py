@@ -6,18 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import TransformerMixin
 
-from .._batch.declaration import Coding
-from .._data.containers import named_columns
-from .._execution.jobs import Job
-from .._spec.method import Method
+from .._data.coding import Coding
+from .._results.panels import all_columns
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
+from . import new_rows
 from .docstrings import documented
 from .user_graph import UserGraph
-
-
-def _all_columns(**predictions: Any) -> dict[str, np.ndarray]:
-    return named_columns(predictions)
 
 
 @documented
@@ -100,16 +95,12 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         self.verbose = verbose
 
     def _default_target(self, names: list[str]) -> Call:
-        return Call(_all_columns, {name: name for name in names})
+        return Call(all_columns, {name: name for name in names})
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
+    def _target(self, coding: Coding) -> Any:
         if self.target is None and isinstance(self.nuisances, Mapping):
-            return self._default_target(list(self.nuisances)), self.nuisances
-        return self.target, self.nuisances
-
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        self._store_predictor(job, method)
+            return self._default_target(list(self.nuisances))
+        return self.target
 
     def transform(self, X: Any, **variables: Any) -> np.ndarray:
         """Return the features of new rows, aggregated over panels and repetitions.
@@ -125,7 +116,7 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         -------
         ndarray of shape (n, n_features_out)
         """
-        values = self._predict(X, variables)
+        values = new_rows.predict(self, self._fitted_target(), X, variables)
         return values.reshape(len(values), -1)
 
     def fit_transform(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
@@ -155,19 +146,17 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         -------
         ndarray of str
         """
-        self._fitted_panels()
+        new_rows.fitted_panels(self)
         if input_features is not None:
             self._check_input_features(list(input_features))
-        extra = self._state["extra"]
-        if extra["n_columns"] is None:
+        state = self._state
+        if state["n_columns"] is None:
             raise ValueError(
                 "The output's columns are known only from held-out rows, and the "
                 "explicit train_folds leave none. Raise n_folds."
             )
         prefix = type(self).__name__.lower()
-        names = extra["column_names"] or [
-            f"{prefix}{i}" for i in range(extra["n_columns"])
-        ]
+        names = state["names"] or [f"{prefix}{i}" for i in range(state["n_columns"])]
         return np.array([str(name) for name in names], dtype=object)
 
     def _check_input_features(self, given: list[str]) -> None:

@@ -4,27 +4,26 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, Self
 
-from .._batch.data_checks import warn_if_classes_are_not_indicators
-from .._batch.declaration import Coding
-from .._execution.jobs import Job
+from .._data.coding import Coding
 from .._messages import suggestion
 from .._spec.learners import is_estimator
-from .._spec.method import Method
 from .._spec.nuisance import FunctionNuisance, Nuisance
 from .._spec.signatures import Call
-from .._training.readout import stored
-from .predicting import Predicting
+from .base import BaseCrossFit
 
 _NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)
 
 
-class UserGraph(Predicting):
+class UserGraph(BaseCrossFit):
     target: Any
     nuisances: Any
     variables: Any
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
-        return self.target, self.nuisances
+    def _nuisances(self, coding: Coding) -> Any:
+        return self.nuisances
+
+    def _target(self, coding: Coding) -> Any:
+        return self.target
 
     def _variable_columns(self) -> dict[str, Any]:
         columns = {} if self.variables is None else self.variables
@@ -37,26 +36,14 @@ class UserGraph(Predicting):
             )
         return dict(columns)
 
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        warn_if_classes_are_not_indicators(method, job.bounds.values())
-
-    def _store_predictor(self, job: Job, method: Method) -> None:
-        super()._store_predictor(job, method)
-        self._state["extra"]["outputs"] = list(method.outputs)
-        own = self.target is not None
-        self._state["extra"]["target"] = stored(method.target) if own else None
-
     def _default_target(self, names: list[str]) -> Call:
         return Call(None, {"": names[0]})
 
     def _fitted_target(self) -> Call:
-        extra = self._state["extra"]
-        if extra.get("target") is not None:
-            return Call(**extra["target"])
-        return self._default_target(
-            extra.get("outputs") or list(self._state["readouts"])
-        )
+        state = self._fitted_state()
+        if state["target"] is not None:
+            return Call(**state["target"])
+        return self._default_target(state["outputs"] or list(state["readouts"]))
 
     def _entries(self) -> dict[str, Any]:
         """Return the nuisances that can be parameters, leaving junk for fit."""

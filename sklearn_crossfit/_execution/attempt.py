@@ -1,18 +1,13 @@
 """One attempt at a repetition, for all jobs that share its folds."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._messages import counted, listing
 from .._training.binding import BoundRecipe
-from .jobs import Failure, Job, Repetition
+from .jobs import Failure, Harvest, Job
 from .partition import Partition
 from .program import Program, Task
 from .tasks import Request, TaskInput, TaskResult
-
-
-class Mishap(NamedTuple):
-    failure: Failure
-    error: Exception
 
 
 class Attempt:
@@ -27,7 +22,7 @@ class Attempt:
         )
         self.partition = Partition(jobs[0].folds.labels(number), jobs[0].plan.n_folds)
         self.alive = frozenset(jobs)  # replaced, not changed: joblib's thread reads it
-        self.mishaps: dict[Job, Mishap] = {}
+        self.mishaps: dict[Job, tuple[Failure, Exception]] = {}
         self._predictions: dict[tuple[int, int], Any] = {}
         self._models: dict[Task, Any] = {}
         self._classes: dict[int, list[Any]] = {}
@@ -124,15 +119,14 @@ class Attempt:
             n_rows=n_rows,
             error=f"{type(error).__name__}: {error}",
         )
-        self.mishaps[job] = Mishap(failure, error)
+        self.mishaps[job] = failure, error
         self.alive -= {job}
 
-    def repetition(self, job: Job) -> Repetition:
+    def repetition(self, job: Job) -> Harvest:
         program = self.program
         sources = program.source_of[job]
-        return Repetition(
-            self.partition.labels,
-            [self.partition.fold_rows(fold) for fold in range(job.plan.n_folds)],
+        return Harvest(
+            self.partition,
             {(p, f): self._predictions[sources[p], f] for p, f in program.wanted[job]},
             {
                 fit: self._models[program.tasks[task]]

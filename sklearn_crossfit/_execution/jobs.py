@@ -1,15 +1,17 @@
-"""A job: one method's share of a run, and the record of how it went."""
+"""A job: one method with its data, and the record of how its run went."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
-import numpy as np
-
+from .._data.coding import Coding
 from .._data.dataset import Dataset
 from .._plan import Plan
+from .._schedule.allocation import Design
 from .._schedule.folds import FoldSource
+from .._spec.method import Method
 from .._training.binding import BoundRecipe
+from .partition import Partition
 
 
 class Failure(TypedDict):
@@ -21,11 +23,10 @@ class Failure(TypedDict):
 
 
 @dataclass(frozen=True)
-class Repetition:
-    """A job's view of one finished attempt, in its own plan's numbering."""
+class Harvest:
+    """What the tasks of one attempt made for a job, in its own plan's numbering."""
 
-    labels: np.ndarray
-    fold_rows: list[np.ndarray]
+    partition: Partition
     predictions: Mapping[tuple[int, int], Any]  # by predictor and fold
     models: Mapping[int, Any]  # by fit; only those that are kept
 
@@ -33,26 +34,38 @@ class Repetition:
 @dataclass(eq=False)
 class Job:
     name: Hashable  # None outside crossfit_multi
-    plan: Plan
+    method: Method
+    design: Design
     data: Dataset
-    bounds: dict[str, BoundRecipe]
+    coding: Coding
+    summarise: Callable[["Job", Harvest], Any]
+
+    # Set by the batch.
+    folds: FoldSource = field(init=False)
+    plan: Plan = field(init=False)
+    n_repeats: int = field(init=False)
+    bounds: dict[str, BoundRecipe] = field(init=False)
     # For each nuisance, what identifies its fits and its predictions across jobs.
-    identities: dict[str, tuple[Hashable, Hashable]]
-    watched: list[int]  # instances that predict each panel's held-out folds
-    folds: FoldSource
-    n_repeats: int
-    max_fail: int
-    keep_models: bool
-    cache_folder: str | None
-    summarise: Callable[["Job", Repetition], Any]
+    identities: dict[str, tuple[Hashable, Hashable]] = field(init=False)
+    watched: list[int] = field(init=False)  # instances that predict held-out folds
+    cache_folder: str | None = field(init=False)
 
     finished: list[Any] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # to be CrossFitWarnings
+    warned: list[str] = field(default_factory=list)  # before the run, already shown
+    warnings: list[str] = field(default_factory=list)  # to be shown after it
     first_error: Exception | None = None
     stop_reason: str | None = None
     # For each nuisance: fits, seconds to fit, seconds to predict.
     costs: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def max_fail(self) -> int:
+        return self.method.settings.max_fail or 0
+
+    @property
+    def keep_models(self) -> bool:
+        return bool(self.method.settings.keep_models)
 
     @property
     def n_missing(self) -> int:

@@ -6,17 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._batch.declaration import Coding
+from .._data.coding import Coding
 from .._estimators.docstrings import documented
-from .._execution.jobs import Job
 from .._inference.linear_score import LinearScore
-from .._inference.pooling import pool
 from .._messages import check_choice
-from .._spec.method import Method
+from .._results.evidence import Check
+from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
+from . import nuisances
+from .checks.overlap import overlap, plot_overlap
+from .checks.variation import treatment_varies
 from .effect_estimator import EffectEstimator
-from .formulas import against_control, divisor, doubly_robust, indicators, per_arm
-from .propensities import UsesPropensity
+from .formulas import (
+    against_control,
+    divisor,
+    doubly_robust,
+    indicators,
+    per_arm,
+)
 
 
 def ate_score(
@@ -24,10 +31,10 @@ def ate_score(
     treatment: np.ndarray,
     outcome: np.ndarray,
     propensity: np.ndarray,
-    clip: float,
+    floors: list[float] | None,
 ) -> LinearScore:
     """The contrasts with the control, then every arm's mean."""
-    means = doubly_robust(y, treatment, outcome, per_arm(propensity, clip))
+    means = doubly_robust(y, treatment, outcome, per_arm(propensity, floors))
     return LinearScore(-1, np.hstack([against_control(means), means]))
 
 
@@ -36,10 +43,10 @@ def att_score(
     treatment: np.ndarray,
     outcome: np.ndarray,
     propensity: np.ndarray,
-    clip: float,
+    floors: list[float] | None,
 ) -> LinearScore:
     """Among each arm's rows: its contrast, its mean under control, its own mean."""
-    chances = per_arm(propensity, clip)
+    chances = per_arm(propensity, floors)
     in_arm = indicators(treatment, outcome.shape[1])
     treated, controls = in_arm[:, 1:], treatment == 0
     odds = np.zeros(treated.shape)
@@ -51,7 +58,7 @@ def att_score(
 
 
 @documented
-class AverageTreatmentEffect(UsesPropensity, EffectEstimator):
+class AverageTreatmentEffect(EffectEstimator):
     """The average effect of each arm against the control, estimated by AIPW.
 
     It needs no confounding beyond ``X``, and every arm to be possible for every row.
@@ -139,24 +146,37 @@ class AverageTreatmentEffect(UsesPropensity, EffectEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
-        check_choice("estimand", self.estimand, ["ate", "att"])
-        score = ate_score if self.estimand == "ate" else att_score
-        return partial(score, clip=self.clip), {
-            "outcome": self._outcome(by="treatment"),
-            **self._propensity(),
+    plot_overlap = plot_overlap
+
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
+            **nuisances.propensity(self.treatment_model, coding),
         }
 
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        arms = coding["treatment"]["arms"]
-        index = pd.Index(arms, name="arm")
-        if self.estimand == "att" and len(arms) > 2:
-            pairs = [(b, arms[0]) for b in arms[1:]] + [(b, b) for b in arms[1:]]
-            index = pd.MultiIndex.from_tuples(pairs, names=["among", "arm"])
-        means: Any = [np.nan, np.nan]
-        if job.finished:
-            solutions = [summary.value for summary in job.finished]
-            pooled = pool(solutions, method.settings.aggregate_repeats)
-            means = [v[len(arms) - 1 :] for v in (pooled.estimate, pooled.stderr)]
-        self.arm_means_, self.arm_stderrs_ = (pd.Series(v, index) for v in means)
+    def _target(self, coding: Coding) -> Any:
+        check_choice("estimand", self.estimand, ["ate", "att"])
+        score = ate_score if self.estimand == "ate" else att_score
+        return partial(score, floors=coding.treatment.floors)
+
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies, overlap]
+
+    @property
+    def arm_means_(self) -> pd.Series:
+        """The mean outcome under each arm."""
+        return self._by_arm(0)
+
+    @property
+    def arm_stderrs_(self) -> pd.Series:
+        """The standard errors of ``arm_means_``."""
+        return self._by_arm(1)
+
+    def _by_arm(self, row: int) -> pd.Series:
+        arms = self.arms_ or []
+        values = self._state["kept"].get("unreported", [np.nan] * 2)[row]
+        if np.size(values) <= len(arms):
+            return pd.Series(values, pd.Index(arms, name="arm"))
+        pairs = [(b, arms[0]) for b in arms[1:]] + [(b, b) for b in arms[1:]]
+        index = pd.MultiIndex.from_tuples(pairs, names=["among", "arm"])
+        return pd.Series(values, index)

@@ -15,11 +15,14 @@ def indicators(arms: np.ndarray, n_arms: int) -> np.ndarray:
     return (arms[:, None] == np.arange(n_arms)).astype(float)
 
 
-def per_arm(propensity: np.ndarray, clip: float = 0.0) -> np.ndarray:
-    """Return every arm's probability, of shape (n, n_arms)."""
+def per_arm(propensity: np.ndarray, floors: list[float] | None = None) -> np.ndarray:
+    """Return every arm's probability, of shape (n, n_arms), none below its floor."""
     if propensity.ndim == 1:
         propensity = np.column_stack([1 - propensity, propensity])
-    return np.clip(propensity, clip, 1 - clip)
+    if not floors:
+        return propensity
+    ceilings = [1 - min(floors[:arm] + floors[arm + 1 :]) for arm in range(len(floors))]
+    return np.clip(propensity, floors, ceilings)
 
 
 def against_control(by_arm: np.ndarray) -> np.ndarray:

@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.declaration import Coding
+from .._data.coding import Coding
 from .._data.dataset import Dataset
-from .._data.rows import Rows
 from .._data.variables import level_codes
 from .._estimators.docstrings import documented
-from .._execution.jobs import Job
 from .._inference.linear_score import LinearScore
 from .._messages import listing
-from .._results.repetition import Evidence
-from .._spec.method import Method
+from .._results.evidence import Check, Evidence
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
-from .._spec.signatures import as_call
-from . import diagnostics
-from .base import whose
+from . import nuisances
+from .checks.instruments import is_weak, robust_f
+from .checks.overlap import overlap, plot_overlap
+from .checks.variation import instrument_varies, varies
 from .effect_estimator import EffectEstimator
-from .formulas import against_control, as_columns, doubly_robust, per_arm
-from .propensities import UsesPropensity
+from .formulas import (
+    against_control,
+    as_columns,
+    doubly_robust,
+    per_arm,
+)
 
 
 def on_both_sides(uptake: np.ndarray, certain: list[int | None]) -> np.ndarray:
@@ -35,6 +37,18 @@ def on_both_sides(uptake: np.ndarray, certain: list[int | None]) -> np.ndarray:
     )
 
 
+def effect_on_uptake(
+    treatment: np.ndarray,
+    instrument: np.ndarray,
+    uptake: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+) -> np.ndarray:
+    chances = per_arm(propensity, coding.instrument.floors)
+    uptake = on_both_sides(uptake, coding.certain or [None, None])
+    return against_control(doubly_robust(treatment, instrument, uptake, chances))
+
+
 def late_score(
     y: np.ndarray,
     treatment: np.ndarray,
@@ -42,20 +56,46 @@ def late_score(
     outcome: np.ndarray,
     uptake: np.ndarray,
     propensity: np.ndarray,
-    certain: list[int | None],
-    clip: float,
+    coding: Coding,
 ) -> LinearScore:
     """The instrument's effect on the outcome, over its effect on the treatment."""
-    chances = per_arm(propensity, clip)
-    on_treatment = against_control(
-        doubly_robust(treatment, instrument, on_both_sides(uptake, certain), chances)
-    )
+    chances = per_arm(propensity, coding.instrument.floors)
+    on_treatment = effect_on_uptake(treatment, instrument, uptake, propensity, coding)
     on_outcome = against_control(doubly_robust(y, instrument, outcome, chances))
     return LinearScore(-on_treatment, on_outcome)
 
 
+def uptake_varies(seen: Evidence) -> str | None:
+    uptake = on_both_sides(seen["uptake"], seen.coding.certain or [None, None])
+    return varies(seen, "treatment", (uptake * per_arm(seen["propensity"])).sum(axis=1))
+
+
+def first_stage(seen: Evidence) -> str | None:
+    names = ("treatment", "instrument", "uptake", "propensity")
+    effect = effect_on_uptake(**{n: seen[n] for n in names}, coding=seen.coding)
+    return is_weak(seen, robust_f(seen.data, -np.ones(len(effect)), effect[:, 0]))
+
+
+def certain_treatments(data: Dataset, coding: Coding) -> list[int | None]:
+    coded = {}
+    for name, exposure in coding.exposures.items():
+        if exposure.arms is None or len(exposure.arms) != 2:
+            raise ValueError(
+                f"LocalAverageTreatmentEffect needs a binary {name}; got the levels "
+                f"{listing(exposure.arms or ())}. Merge levels, or use "
+                "PartiallyLinearIV."
+            )
+        coded[name] = level_codes(name, data.variables[name], exposure.arms)
+    counts = data.variables.get("sample_weight", np.ones(data.n_rows)) > 0
+    taken = [
+        np.unique(coded["treatment"][(coded["instrument"] == side) & counts])
+        for side in (0, 1)
+    ]
+    return [int(arms[0]) if len(arms) == 1 else None for arms in taken]
+
+
 @documented
-class LocalAverageTreatmentEffect(UsesPropensity, EffectEstimator):
+class LocalAverageTreatmentEffect(EffectEstimator):
     """The effect of a binary treatment on those who comply with a binary instrument.
 
     Given ``X`` the instrument must be as good as random, act only through the
@@ -110,7 +150,6 @@ class LocalAverageTreatmentEffect(UsesPropensity, EffectEstimator):
         "treatment": None,
         "instrument": "propensity",
     }
-    _assigned = "instrument"
 
     def __init__(
         self,
@@ -155,72 +194,27 @@ class LocalAverageTreatmentEffect(UsesPropensity, EffectEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
-        certain = coding["certain"] if coding else [None, None]
-        nuisances = {
-            "outcome": self._outcome(by="instrument"),
-            **self._propensity("instrument"),
+    plot_overlap = plot_overlap
+
+    def _read(self, data: Dataset | None) -> Coding:
+        coding = super()._read(data)
+        if data is None:
+            return coding
+        return replace(coding, certain=certain_treatments(data, coding))
+
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        graph = {
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="instrument"),
+            **nuisances.propensity(self.instrument_model, coding, "instrument"),
         }
-        if None in certain:
-            sides: Any = (
-                {"rows": "has_choice"}
-                if any(t is not None for t in certain)
-                else {"by": "instrument"}
-            )
-            learner = self._classifier("treatment")
-            nuisances["uptake"] = Nuisance(learner, response="treatment", **sides)
-        return partial(late_score, certain=certain, clip=self.clip), nuisances
+        if n_sides := (coding.certain or [None, None]).count(None):
+            sides = {"by": "instrument"} if n_sides == 2 else {"rows": "has_choice"}
+            model = self.treatment_model
+            graph["uptake"] = nuisances.chance_of("treatment", model, coding, **sides)
+        return graph
 
-    def _learn_coding(self, data: Dataset) -> Coding:
-        coding = super()._learn_coding(data)
-        coded = {}
-        for name in self._exposures:
-            arms = coding[name]["arms"]
-            if len(arms) != 2:
-                raise ValueError(
-                    f"LocalAverageTreatmentEffect needs a binary {name}; got the "
-                    f"levels {listing(arms)}. Merge levels, or use PartiallyLinearIV."
-                )
-            coded[name] = level_codes(name, data.variables[name], arms)
-        weights = data.variables.get("sample_weight", np.ones(data.n_rows))
-        taken = [
-            np.unique(coded["treatment"][(coded["instrument"] == side) & (weights > 0)])
-            for side in (0, 1)
-        ]
-        return coding | {"certain": [int(t[0]) if len(t) == 1 else None for t in taken]}
+    def _target(self, coding: Coding) -> Any:
+        return partial(late_score, coding=coding)
 
-    def _encode(self, data: Dataset, coding: Coding) -> Dataset:
-        data, certain = super()._encode(data, coding), coding["certain"]
-        if None not in certain:
-            return data.with_variables(uptake=np.empty((data.n_rows, 0)))
-        if "instrument" not in data.variables:
-            return data
-        return data.with_variables(
-            has_choice=data.variables["instrument"] == certain.index(None)
-        )
-
-    def _absence(self, absent: list[str], action: str) -> str:
-        given = ["instrument" if name == "has_choice" else name for name in absent]
-        return super()._absence(given, action)
-
-    def _inspect(self, evidence: Evidence, coding: Coding) -> dict[str, Any]:
-        found, data = super()._inspect(evidence, coding), evidence.data
-        rows = Rows(data, np.arange(data.n_rows), evidence.oof)
-        uptake = on_both_sides(rows["uptake"], coding["certain"])
-        given_X = (uptake * per_arm(rows["propensity"])).sum(axis=1)
-        found["treatment"] = diagnostics.predictability(
-            replace(evidence, oof={"mean": given_X}), "treatment", "mean", 2
-        )
-        score = as_call(self._declare(coding)[0], "The target")
-        first_stage = -score(rows).a[:, 0]
-        return found | {
-            "f": diagnostics.robust_f(data, -np.ones(data.n_rows), first_stage)
-        }
-
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        findings = [summary.findings for summary in job.finished]
-        if findings:
-            first = findings[0]["treatment"]
-            diagnostics.warn_if_predictable("treatment", whose(job), first)
-            diagnostics.warn_if_weak(whose(job), [found["f"] for found in findings])
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [instrument_varies, overlap, uptake_varies, first_stage]

@@ -1,22 +1,24 @@
 """The partially linear model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._batch.declaration import Coding
+from .._data.coding import Coding
 from .._estimators.docstrings import documented
-from .._execution.jobs import Job
 from .._inference.linear_score import LinearScore
-from .._results.repetition import Evidence
-from .._spec.method import Method
+from .._results.evidence import Check
+from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
-from . import diagnostics
-from .base import count_arms, whose
+from . import nuisances, reading
+from .checks.variation import treatment_varies
 from .effect_estimator import EffectEstimator
-from .formulas import dose_residuals, outer
+from .formulas import (
+    dose_residuals,
+    outer,
+)
 
 
 def partialling_out(
@@ -81,7 +83,7 @@ class PartiallyLinear(EffectEstimator):
     """
 
     _exposures: Mapping[str, str | None] = {"treatment": "treatment_mean"}
-    _takes_doses = True
+    _has_arms = staticmethod(reading.unless_a_dose)
 
     def __init__(
         self,
@@ -120,19 +122,14 @@ class PartiallyLinear(EffectEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
-        return partial(partialling_out, n_arms=count_arms(coding)), {
-            "outcome": self._outcome(),
-            **self._conditional_mean("treatment", coding),
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding),
+            **nuisances.mean_of("treatment", self.treatment_model, coding),
         }
 
-    def _inspector(self, coding: Coding) -> Callable[[Evidence], Any]:
-        return lambda evidence: diagnostics.predictability(
-            evidence, "treatment", "treatment_mean", count_arms(coding)
-        )
+    def _target(self, coding: Coding) -> Any:
+        return partial(partialling_out, n_arms=coding.treatment.n_arms)
 
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        if job.finished:
-            found = job.finished[0].findings
-            diagnostics.warn_if_predictable("treatment", whose(job), found)
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies]

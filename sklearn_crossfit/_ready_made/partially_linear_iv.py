@@ -1,23 +1,25 @@
 """The partially linear model with an instrument."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._batch.declaration import Coding
-from .._data.dataset import Dataset
+from .._data.coding import Coding
 from .._estimators.docstrings import documented
-from .._execution.jobs import Job
 from .._inference.linear_score import LinearScore
-from .._results.repetition import Evidence
-from .._spec.method import Method
+from .._results.evidence import Check
+from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
-from . import diagnostics
-from .base import count_arms, whose
+from . import nuisances, reading
+from .checks.instruments import linear_first_stage
+from .checks.variation import instrument_varies, treatment_varies
 from .effect_estimator import EffectEstimator
-from .formulas import dose_residuals, outer
+from .formulas import (
+    dose_residuals,
+    outer,
+)
 
 
 def instrumented_partialling_out(
@@ -87,7 +89,7 @@ class PartiallyLinearIV(EffectEstimator):
         "treatment": "treatment_mean",
         "instrument": "instrument_mean",
     }
-    _takes_doses = True
+    _has_arms = staticmethod(reading.unless_a_dose)
 
     def __init__(
         self,
@@ -130,44 +132,23 @@ class PartiallyLinearIV(EffectEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
-        score = partial(
-            instrumented_partialling_out,
-            n_arms={name: count_arms(coding, name) for name in self._exposures},
-        )
-        return score, {
-            "outcome": self._outcome(),
-            **self._conditional_mean("treatment", coding),
-            **self._conditional_mean("instrument", coding),
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding),
+            **nuisances.mean_of("treatment", self.treatment_model, coding),
+            **nuisances.mean_of("instrument", self.instrument_model, coding),
         }
 
-    def _learn_coding(self, data: Dataset) -> Coding:
-        coding = super()._learn_coding(data)
-        n_treatments, n_instruments = (len(coding[v]["names"]) for v in self._exposures)
+    def _target(self, coding: Coding) -> Any:
+        n_treatments, n_instruments = (len(e.names) for e in coding.exposures.values())
         if n_treatments != n_instruments:
             raise ValueError(
                 f"PartiallyLinearIV needs one instrument for each treatment; got "
                 f"{n_instruments} for {n_treatments}, counting each arm but the first. "
                 "Combine surplus instruments into one, or add the missing ones."
             )
-        return coding
+        n_arms = {name: exposure.n_arms for name, exposure in coding.exposures.items()}
+        return partial(instrumented_partialling_out, n_arms=n_arms)
 
-    def _inspector(self, coding: Coding) -> Callable[[Evidence], Any]:
-        def inspect(evidence: Evidence) -> dict[str, Any]:
-            found: dict[str, Any] = {}
-            residuals = []
-            for name, nuisance in self._exposures.items():
-                source = (evidence, name, str(nuisance), count_arms(coding, name))
-                found[name] = diagnostics.predictability(*source)
-                residuals.append(diagnostics.residuals_of(*source))
-            return found | {"f": diagnostics.first_stage_f(evidence.data, *residuals)}
-
-        return inspect
-
-    def _store(self, job: Job, method: Method, coding: Coding) -> None:
-        super()._store(job, method, coding)
-        findings = [summary.findings for summary in job.finished]
-        if findings:
-            for name in self._exposures:
-                diagnostics.warn_if_predictable(name, whose(job), findings[0][name])
-            diagnostics.warn_if_weak(whose(job), [found["f"] for found in findings])
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies, instrument_varies, linear_first_stage]

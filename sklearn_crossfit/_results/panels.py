@@ -8,7 +8,7 @@ import numpy as np
 from .._data import containers
 from .._data.dataset import Dataset
 from .._data.rows import Rows
-from .._execution.jobs import Job, Repetition
+from .._execution.jobs import Harvest, Job
 from .._inference.aggregation import combine
 from .._spec.settings import Aggregator
 from .._spec.signatures import Call
@@ -24,11 +24,11 @@ class Panel(TypedDict):
     instances: dict[str, int]  # the step that stands for each instance
 
 
-def fitted_panels(job: Job, repetition: Repetition) -> list[Panel]:
-    return [_fitted_panel(job, repetition, chosen) for chosen in job.plan._steps.panels]
+def fitted_panels(job: Job, harvest: Harvest) -> list[Panel]:
+    return [_fitted_panel(job, harvest, chosen) for chosen in job.plan._steps.panels]
 
 
-def _fitted_panel(job: Job, repetition: Repetition, chosen: tuple[int, ...]) -> Panel:
+def _fitted_panel(job: Job, harvest: Harvest, chosen: tuple[int, ...]) -> Panel:
     layout, predictors = job.plan._layout, job.plan._steps.predictors
     steps: list[tuple[str, Any, dict[str, int]]] = []
     placed: dict[tuple[int, int], int] = {}
@@ -44,7 +44,7 @@ def _fitted_panel(job: Job, repetition: Repetition, chosen: tuple[int, ...]) -> 
                 for name, feed in zip(instance.node.predict_deps, feeds, strict=True)
             }
             placed[position, predictor] = len(steps)
-            steps.append((instance.node.name, repetition.models[fit], inputs))
+            steps.append((instance.node.name, harvest.models[fit], inputs))
         return placed[position, predictor]
 
     numbers = [place(position, predictor) for position, predictor in enumerate(chosen)]
@@ -71,6 +71,11 @@ def run_panel(
         fed = Rows(rows.data, rows.positions, inputs)
         values[number] = predict_rows(readouts[name], model, fed)
     return values
+
+
+def all_columns(**predictions: Any) -> dict[str, np.ndarray]:
+    """A transformer's default target."""
+    return containers.named_columns(predictions)
 
 
 def row_values(target: Call, rows: Rows) -> tuple[np.ndarray, list[Any] | None]:

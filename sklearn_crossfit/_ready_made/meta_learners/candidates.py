@@ -10,10 +10,11 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..._data import containers
 from ..._data.copies import copies_of
-from ..._data.dataset import Dataset, training_data
+from ..._data.dataset import Dataset, new_data, training_data
 from ..._data.variables import is_numeric, level_codes
-from ..._estimators.base import BaseCrossFit, missing_variable
-from .. import coding as codes
+from ..._estimators.base import BaseCrossFit
+from ..._estimators.new_rows import absence, missing_variable
+from .. import reading
 from ..base import ReadyMade
 
 
@@ -49,7 +50,8 @@ def validation_data(
             learner._fitted_state()["schema"]["variables"].keys() & given.keys()
         )
         if in_columns:
-            inner = learner._raw_data(prepared, given, given.keys())
+            schema, owner = learner._state["schema"], type(learner).__name__
+            inner = new_data(prepared, given, schema, owner, given.keys())
             given = inner.variables
             X = _without(
                 X, [given[name] for name in in_columns & given.keys()], inner.X
@@ -58,17 +60,19 @@ def validation_data(
     for name in ("y", "treatment"):
         if name not in data.variables:
             raise ValueError(
-                learner._absence([name], "score")
+                absence(learner, name, "score")
                 if isinstance(learner, BaseCrossFit)
                 else missing_variable("score", name, "treatment_column=...")
             )
     if not isinstance(learner, ReadyMade):
         several = np.shape(learner.predict(prepared))[1:] not in [(), (1,)]
         return data, _presumed_arms(data.variables["treatment"], several)
-    coding = learner._state["coding"]
-    if coding["y"] is not None:
-        data = data.with_variables(y=level_codes("y", data.variables["y"], coding["y"]))
-    return data, coding["treatment"]["arms"]
+    coding = learner._coding
+    if coding.classes is not None:
+        data = data.with_variables(
+            y=level_codes("y", data.variables["y"], coding.classes)
+        )
+    return data, coding.treatment.arms
 
 
 def _presumed_arms(treatment: np.ndarray, several_effects: bool) -> list[Any] | None:
@@ -77,9 +81,11 @@ def _presumed_arms(treatment: np.ndarray, several_effects: bool) -> list[Any] | 
             "This candidate does not say which arm is its control. Code the treatment "
             "as numbers, with the lowest for the control."
         )
-    if not codes.has_arms(treatment, several_effects):
+    if treatment.ndim > 1 or not (
+        several_effects or reading.unless_a_dose(treatment, None)
+    ):
         return None
-    return codes.order_arms("treatment", treatment, None)
+    return reading.order_arms("treatment", treatment, None)
 
 
 def _without(X: Any, variables: list[np.ndarray], fallback: Any) -> Any:

@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._batch.declaration import Coding
+from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
+from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
-from ..base import count_arms
-from ..formulas import against_control, doubly_robust, per_arm
-from ..propensities import UsesPropensity
-from .base import PredictsOutcomes, the_effect
+from .. import nuisances
+from ..checks.overlap import overlap, plot_overlap
+from ..checks.variation import treatment_varies
+from ..formulas import (
+    against_control,
+    doubly_robust,
+    per_arm,
+)
+from .base import MetaLearner, predict_outcomes, the_effect
 
 
 def pseudo_effects(
@@ -20,15 +26,15 @@ def pseudo_effects(
     treatment: np.ndarray,
     outcome: np.ndarray,
     propensity: np.ndarray,
-    clip: float,
+    floors: list[float] | None,
 ) -> np.ndarray:
     return against_control(
-        doubly_robust(y, treatment, outcome, per_arm(propensity, clip))
+        doubly_robust(y, treatment, outcome, per_arm(propensity, floors))
     )
 
 
 @documented
-class DRLearner(UsesPropensity, PredictsOutcomes):
+class DRLearner(MetaLearner):
     """Conditional effects by regressing doubly robust pseudo-outcomes (Kennedy 2023).
 
     The pseudo-outcome's mean given ``X`` is the effect if either the outcome model or
@@ -109,13 +115,24 @@ class DRLearner(UsesPropensity, PredictsOutcomes):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _target(self, coding: Coding | None) -> Any:
+    predict_outcomes = predict_outcomes
+    plot_overlap = plot_overlap
+
+    def _target(self, coding: Coding) -> Any:
         return the_effect
 
-    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
-        response = partial(pseudo_effects, clip=self.clip)
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        response = partial(pseudo_effects, floors=coding.treatment.floors)
         return {
-            "outcome": self._outcome(by="treatment"),
-            **self._propensity(),
-            "effect": self._effect((count_arms(coding) or 2) - 1, response=response),
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
+            **nuisances.propensity(self.treatment_model, coding),
+            "effect": nuisances.effect(
+                self.effect_model,
+                coding,
+                (coding.treatment.n_arms or 2) - 1,
+                response=response,
+            ),
         }
+
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies, overlap]

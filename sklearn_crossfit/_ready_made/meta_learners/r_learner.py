@@ -5,30 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from ..._batch.declaration import Coding
-from ..._data.dataset import Dataset
-from ..._data.variables import is_discrete
+from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
+from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
-from ..base import count_arms
-from ..formulas import as_columns, indicators, per_arm
-from ..propensities import UsesPropensity
+from .. import nuisances, reading
+from ..checks.overlap import overlap, plot_overlap
+from ..checks.variation import treatment_varies
+from ..formulas import (
+    as_columns,
+    indicators,
+    per_arm,
+)
 from .base import MetaLearner, the_effect
 
 
-def _within_pairs(propensity: np.ndarray, clip: float) -> np.ndarray:
+def _within_pairs(propensity: np.ndarray, floors: list[float] | None) -> np.ndarray:
     """Each arm's probability among the rows that got it or the control."""
-    chances = per_arm(propensity, clip)
+    chances = per_arm(propensity, floors)
     return chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
 
 
 def _treatment_residuals(
-    treatment: np.ndarray, propensity: np.ndarray, n_arms: int | None, clip: float
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    n_arms: int | None,
+    floors: list[float] | None,
 ) -> np.ndarray:
     if n_arms is None:
         return as_columns(treatment - propensity)
-    return indicators(treatment, n_arms)[:, 1:] - _within_pairs(propensity, clip)
+    return indicators(treatment, n_arms)[:, 1:] - _within_pairs(propensity, floors)
 
 
 def residual_ratio(
@@ -37,21 +44,24 @@ def residual_ratio(
     outcome: np.ndarray,
     propensity: np.ndarray,
     n_arms: int | None,
-    clip: float,
+    floors: list[float] | None,
 ) -> np.ndarray:
     if outcome.ndim > 1:  # by arm, to be mixed into the mean within each pair
-        share = _within_pairs(propensity, clip)
+        share = _within_pairs(propensity, floors)
         outcome = share * outcome[:, 1:] + (1 - share) * outcome[:, :1]
-    residuals = _treatment_residuals(treatment, propensity, n_arms, clip)
+    residuals = _treatment_residuals(treatment, propensity, n_arms, floors)
     ratio = np.zeros(residuals.shape)  # where a residual is zero, so is the weight
     unexplained = y[:, None] - as_columns(outcome)
     return np.divide(unexplained, residuals, out=ratio, where=residuals != 0)
 
 
 def squared_residual(
-    treatment: np.ndarray, propensity: np.ndarray, n_arms: int | None, clip: float
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    n_arms: int | None,
+    floors: list[float] | None,
 ) -> np.ndarray:
-    return _treatment_residuals(treatment, propensity, n_arms, clip) ** 2
+    return _treatment_residuals(treatment, propensity, n_arms, floors) ** 2
 
 
 def rows_of_each_pair(treatment: np.ndarray, n_arms: int) -> np.ndarray:
@@ -60,7 +70,7 @@ def rows_of_each_pair(treatment: np.ndarray, n_arms: int) -> np.ndarray:
 
 
 @documented
-class RLearner(UsesPropensity, MetaLearner):
+class RLearner(MetaLearner):
     """Conditional effects by regressing residual on residual (Nie and Wager 2021).
 
     The effect model must take ``sample_weight``. A numeric treatment with more than two
@@ -101,7 +111,7 @@ class RLearner(UsesPropensity, MetaLearner):
     array([1., 2.])
     """
 
-    _takes_doses = True
+    _has_arms = staticmethod(reading.also_few_levels)
 
     def __init__(
         self,
@@ -144,37 +154,40 @@ class RLearner(UsesPropensity, MetaLearner):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _target(self, coding: Coding | None) -> Any:
+    plot_overlap = plot_overlap
+
+    def _target(self, coding: Coding) -> Any:
         return the_effect
 
-    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
-        n_arms = count_arms(coding)
-        options: dict[str, Any] = {
-            "response": partial(residual_ratio, n_arms=n_arms, clip=self.clip),
-            "weight": partial(squared_residual, n_arms=n_arms, clip=self.clip),
-        }
-        if n_arms is None or n_arms == 2:
-            return {
-                "outcome": self._outcome(),
-                **self._conditional_mean("treatment", coding),
-                "effect": self._effect(1, **options),
-            }
-        rows = partial(rows_of_each_pair, n_arms=n_arms)
-        return {
-            "outcome": self._outcome(by="treatment"),
-            **self._propensity(),
-            "effect": self._effect(n_arms - 1, rows=rows, **options),
-        }
-
-    def _is_dose(self, values: np.ndarray, model: Any) -> bool:
-        # With no model to go by, a few levels are arms, as for the other learners.
-        few_levels = model is None and is_discrete(values)
-        return not few_levels and super()._is_dose(values, model)
-
-    def _learn_coding(self, data: Dataset) -> Coding:
-        if np.ndim(data.variables.get("treatment", 0)) > 1:
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        n_arms = coding.treatment.n_arms
+        if n_arms is None and len(coding.treatment.names) > 1:
             raise ValueError(
                 "RLearner takes one treatment. Combine the columns into one of arms, "
                 "or use PartiallyLinear."
             )
-        return super()._learn_coding(data)
+        options: dict[str, Any] = {
+            "response": partial(
+                residual_ratio, n_arms=n_arms, floors=coding.treatment.floors
+            ),
+            "weight": partial(
+                squared_residual, n_arms=n_arms, floors=coding.treatment.floors
+            ),
+        }
+        if n_arms is None or n_arms == 2:
+            return {
+                "outcome": nuisances.outcome(self.outcome_model, coding),
+                **nuisances.mean_of("treatment", self.treatment_model, coding),
+                "effect": nuisances.effect(self.effect_model, coding, 1, **options),
+            }
+        rows = partial(rows_of_each_pair, n_arms=n_arms)
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
+            **nuisances.propensity(self.treatment_model, coding),
+            "effect": nuisances.effect(
+                self.effect_model, coding, n_arms - 1, rows=rows, **options
+            ),
+        }
+
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies, overlap]

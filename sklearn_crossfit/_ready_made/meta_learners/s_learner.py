@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from ..._batch.declaration import Coding
+from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
-from .base import PredictsOutcomes, outcome_contrasts
+from .. import nuisances
+from .base import MetaLearner, outcome_contrasts, predict_outcomes
 
 
 @documented
-class SLearner(PredictsOutcomes):
+class SLearner(MetaLearner):
     """Conditional effects from a single model that has the treatment as a feature.
 
     The model gets a last column ``treatment``, 0 for the control and 1 otherwise; with
@@ -78,8 +79,12 @@ class SLearner(PredictsOutcomes):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _target(self, coding: Coding | None) -> Any:
+    predict_outcomes = predict_outcomes
+
+    def _target(self, coding: Coding) -> Any:
         return outcome_contrasts
 
-    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
-        return {"outcome": self._outcome(vary="treatment")}
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding, vary="treatment")
+        }

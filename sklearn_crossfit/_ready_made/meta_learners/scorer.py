@@ -1,6 +1,5 @@
 """Comparing effect models without knowing the effect."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,15 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ..._batch.declaration import Coding
 from ..._compat import WeightedScorerMixin
+from ..._data.coding import Coding
 from ..._data.dataset import Dataset
-from ..._data.variables import is_numeric, level_codes
+from ..._data.variables import level_codes
 from ..._estimators.base import DEFAULT_REQUESTS
 from ..._messages import check_choice, counted, listing, quote
 from ..._schedule.folds import DEFAULT_FOLDS
-from .. import coding as codes
-from ..base import ReadyMade, count_arms
+from ..._spec.nuisance import Nuisance
+from .. import nuisances
+from ..base import ReadyMade
 from ..formulas import (
     against_control,
     as_columns,
@@ -49,7 +49,9 @@ def dr_loss(
     propensity: np.ndarray,
     effect: np.ndarray,
 ) -> np.ndarray:
-    means = doubly_robust(y, treatment, outcome, per_arm(propensity, _CLIP))
+    means = doubly_robust(
+        y, treatment, outcome, per_arm(propensity, [_CLIP] * outcome.shape[1])
+    )
     return np.asarray(((against_control(means) - as_columns(effect)) ** 2).mean(axis=1))
 
 
@@ -65,41 +67,36 @@ class _Yardstick(ReadyMade):
         self.scorer, self.arms, self.n_folds = scorer, arms, n_folds
         self.outcome_model = scorer.outcome_model
         self.treatment_model = scorer.treatment_model
+        self.control = arms[0] if arms else None
         self.random_state = _SEED
+        self._has_arms = lambda *_: arms is not None
 
-    def _own_keywords(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        return given
+    def _takes(self, keyword: str) -> bool:
+        return True
 
-    def _learn_coding(self, data: Dataset) -> Coding:
-        coding = super()._learn_coding(data)
-        classes = coding["y"]
-        if classes and is_numeric(data.variables["y"]) and classes[1] != classes[0] + 1:
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        if self.scorer.loss == "dr":
+            return {
+                "outcome": nuisances.outcome(
+                    self.outcome_model, coding, by="treatment"
+                ),
+                **nuisances.propensity(self.treatment_model, coding),
+            }
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding),
+            **nuisances.mean_of("treatment", self.treatment_model, coding),
+        }
+
+    def _target(self, coding: Coding) -> Any:
+        classes = coding.classes
+        if classes and not isinstance(classes[0], str) and classes[1] != classes[0] + 1:
             raise ValueError(
                 "The scorer's outcome_model is a classifier, but the effects are in "
                 f"the units of y, which is {listing(classes)}. Code y as 0 and 1."
             )
-        return coding
-
-    def _learn_exposure(self, variable: str, data: Dataset) -> dict[str, Any]:
-        model, known = self.treatment_model, None
-        if codes.is_known(model):
-            known = codes.read_known("treatment_model", model, self.arms)
-        names = codes.contrast_names(self.arms) if self.arms else [variable]
-        return {"arms": self.arms, "known": known, "binary": None, "names": names}
-
-    def _declare(self, coding: Coding | None) -> tuple[Any, Any]:
         if self.scorer.loss == "dr":
-            return dr_loss, {
-                "outcome": self._outcome(by="treatment"),
-                **self._propensity(),
-            }
-        return partial(r_loss, n_arms=count_arms(coding)), {
-            "outcome": self._outcome(),
-            **self._conditional_mean("treatment", coding),
-        }
-
-    def losses(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
-        return np.asarray(self._fit(X, given, keep_rows=True).finished[0].value)
+            return dr_loss
+        return partial(r_loss, n_arms=coding.treatment.n_arms)
 
 
 class EffectScorer(WeightedScorerMixin):
@@ -207,7 +204,7 @@ class EffectScorer(WeightedScorerMixin):
                 f"EffectScorer needs {counted(n_effects, 'effect')} per row; predict "
                 f"gave shape {np.shape(variables['effect'])}."
             )
-        losses = _Yardstick(self, arms, _fold_count(data, arms)).losses(
+        losses = _Yardstick(self, arms, _fold_count(data, arms))._fit_predict(
             data.X, variables
         )
         return -float(np.average(losses, weights=variables.get("sample_weight")))

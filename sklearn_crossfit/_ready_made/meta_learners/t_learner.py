@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from ..._batch.declaration import Coding
+from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
-from .base import PredictsOutcomes, outcome_contrasts
+from .. import nuisances
+from .base import MetaLearner, outcome_contrasts, predict_outcomes
 
 
 @documented
-class TLearner(PredictsOutcomes):
+class TLearner(MetaLearner):
     """Conditional effects as the difference between one outcome model per arm.
 
     The models' errors do not cancel, so with a small arm the effect is noisy.
@@ -76,8 +77,12 @@ class TLearner(PredictsOutcomes):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _target(self, coding: Coding | None) -> Any:
+    predict_outcomes = predict_outcomes
+
+    def _target(self, coding: Coding) -> Any:
         return outcome_contrasts
 
-    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
-        return {"outcome": self._outcome(by="treatment")}
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        return {
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment")
+        }

@@ -1,18 +1,25 @@
 """The X-learner."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._batch.declaration import Coding
+from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
+from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
-from ..base import count_arms
-from ..formulas import indicators, per_arm, squeezed
-from ..propensities import UsesPropensity
-from .base import PredictsOutcomes
+from .. import nuisances
+from ..checks.overlap import overlap, plot_overlap
+from ..checks.variation import treatment_varies
+from ..formulas import (
+    indicators,
+    per_arm,
+    squeezed,
+)
+from .base import MetaLearner, predict_outcomes
 
 
 def imputed_effects(y: np.ndarray, outcome: np.ndarray) -> np.ndarray:
@@ -25,16 +32,18 @@ def rows_of_each_side(treatment: np.ndarray, n_arms: int) -> np.ndarray:
     return indicators(treatment, n_arms)[:, [*range(1, n_arms), *[0] * (n_arms - 1)]]
 
 
-def blend(effect: np.ndarray, propensity: np.ndarray, clip: float) -> np.ndarray:
+def blend(
+    effect: np.ndarray, propensity: np.ndarray, floors: list[float] | None
+) -> np.ndarray:
     """Lean on the side whose imputation comes from the larger arm."""
     on_treated, on_controls = np.hsplit(effect, 2)
-    chances = per_arm(propensity, clip)
+    chances = per_arm(propensity, floors)
     share = chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
     return squeezed(share * on_controls + (1 - share) * on_treated)
 
 
 @documented
-class XLearner(UsesPropensity, PredictsOutcomes):
+class XLearner(MetaLearner):
     """Conditional effects from imputed individual effects (Künzel et al. 2019).
 
     Each arm's rows are compared with the other arm's outcome model, an effect model is
@@ -116,19 +125,29 @@ class XLearner(UsesPropensity, PredictsOutcomes):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _target(self, coding: Coding | None) -> Any:
-        return partial(blend, clip=coding["clip"] if coding else 0.0)
+    predict_outcomes = predict_outcomes
+    plot_overlap = plot_overlap
 
-    def _nuisances(self, coding: Coding | None) -> dict[str, Nuisance]:
-        n_arms = count_arms(coding) or 2
+    def _target(self, coding: Coding) -> Any:
+        return partial(blend, floors=coding.treatment.floors)
+
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        n_arms = coding.treatment.n_arms or 2
         rows = partial(rows_of_each_side, n_arms=n_arms)
         return {
-            "outcome": self._outcome(by="treatment"),
-            **self._propensity(),
-            "effect": self._effect(
-                2 * (n_arms - 1), response=imputed_effects, rows=rows
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
+            **nuisances.propensity(self.treatment_model, coding),
+            "effect": nuisances.effect(
+                self.effect_model,
+                coding,
+                2 * (n_arms - 1),
+                response=imputed_effects,
+                rows=rows,
             ),
         }
 
-    def _divides(self, coding: Coding) -> bool:
-        return count_arms(coding) != 2
+    def _divisors(self, n_arms: int) -> Collection[int]:
+        return () if n_arms == 2 else range(n_arms)
+
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [treatment_varies, overlap]

@@ -5,7 +5,6 @@ import numpy as np
 from .._data.variables import is_numeric
 from .._execution.jobs import Job
 from .._inference.linear_score import Solution
-from .._messages import warn
 
 # With fewer, the cluster-robust variance is known to be too small.
 _FEW_CLUSTERS = 20
@@ -13,15 +12,14 @@ _FEW_CLUSTERS = 20
 _DOMINANT_SHARE = 0.5
 
 
-def warn_if_unreliable(job: Job, solution: Solution) -> None:
+def doubts_about_stderr(job: Job, solution: Solution) -> list[str]:
     whose = "" if job.name is None else f" of method {job.name!r}"
-    for cause in (
+    causes = (
         _too_few_units(job, solution.leverage),
         _no_noise(job, solution),
         _no_variation(job),
-    ):
-        if cause:
-            warn(f"The standard error{whose} {cause}")
+    )
+    return [f"The standard error{whose} {cause}" for cause in causes if cause]
 
 
 def _too_few_units(job: Job, leverage: float) -> str | None:

@@ -1,29 +1,40 @@
-"""Putting outcomes, arms and known propensities in the form that formulas expect."""
+"""Reading a ready-made estimator's variables: the outcome, arms and doses."""
 
-from collections.abc import Mapping
-from numbers import Real
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._data.coding import Exposure
 from .._data.dataset import Dataset
 from .._data.variables import (
     MAX_NUMERIC_LEVELS,
+    check_not_too_many,
     is_discrete,
     is_numeric,
     sorted_levels,
 )
 from .._messages import counted, listing, quote
+from .._spec.learners import is_classifier, is_estimator
+from .checks.variation import check_not_collinear
+from .propensities import is_known
+
+# Tells from a variable and its model whether it consists of arms, or else is a dose.
+ArmsRule = Callable[[np.ndarray, Any], bool]
 
 
-def outcome_classes(y: np.ndarray, classifies: bool) -> list[Any] | None:
+def classifies(model: Any) -> bool:
+    return is_estimator(model) and is_classifier(model)
+
+
+def outcome_classes(y: np.ndarray, model: Any) -> list[Any] | None:
     if y.ndim != 1:
         raise ValueError(
             f"y should be a 1d array, with one outcome per row; got shape {y.shape}. "
             "Fit each outcome by itself."
         )
-    if not classifies:
+    if not classifies(model):
         if not is_numeric(y):
             raise ValueError(
                 f"Unknown label type: y must be numeric; got {y[0]!r}. Code a binary "
@@ -39,7 +50,7 @@ def outcome_classes(y: np.ndarray, classifies: bool) -> list[Any] | None:
     return classes
 
 
-def check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> None:
+def _check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> None:
     rows = "rows" if weights is None else "rows with weight"
     values = values if weights is None else values[weights > 0]
     columns = values.reshape(len(values), -1)
@@ -52,13 +63,54 @@ def check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> N
         )
 
 
-def has_arms(values: np.ndarray, wants_arms: bool) -> bool:
-    """Tell arms from doses, for a model that takes both."""
+def always(values: np.ndarray, model: Any) -> bool:
+    return True
+
+
+def unless_a_dose(values: np.ndarray, model: Any) -> bool:
+    """Text, two values, or a model that gives probabilities mean arms."""
     if values.ndim != 1:
         return False
-    if wants_arms or not is_numeric(values):
+    if isinstance(model, Mapping) or classifies(model) or not is_numeric(values):
         return True
     return is_discrete(values) and len(pd.unique(values)) == 2
+
+
+def also_few_levels(values: np.ndarray, model: Any) -> bool:
+    """With no model to go by, a few levels are arms, as for the other learners."""
+    return (model is None and is_discrete(values)) or unless_a_dose(values, model)
+
+
+def read_exposure(
+    variable: str, data: Dataset, model: Any, control: Any, has_arms: ArmsRule
+) -> Exposure:
+    values = data.variables[variable]
+    _check_varies(variable, values, data.variables.get("sample_weight"))
+    if has_arms(values, model):
+        if variable != "treatment" and not is_numeric(values):
+            if is_known(model) and not isinstance(model, Mapping):
+                raise ValueError(
+                    f"With text levels, a known {variable}_model must be a dict from "
+                    "each level to its probability."
+                )
+            control = sorted_levels(variable, values)[0]  # no effect depends on it
+        arms = order_arms(variable, values, control)
+        return Exposure(arms, [f"{arm} vs {arms[0]}" for arm in arms[1:]])
+    if control is not None:
+        raise ValueError(
+            f"control={control!r} is set, but the treatment is read as a dose. To "
+            "compare arms, pass a classifier as treatment_model."
+        )
+    names = _dose_names(variable, data)
+    is_binary = values.ndim > 1 and bool(np.isin(values, (0, 1)).all())
+    if classifies(model) and not is_binary:
+        raise ValueError(
+            f"A classifier as {variable}_model needs every column of {variable} coded "
+            "0 and 1. Use a regressor."
+        )
+    if values.ndim > 1:
+        check_not_collinear(data, variable, names)
+    return Exposure(None, names, is_binary=is_binary)
 
 
 def order_arms(name: str, values: np.ndarray, control: Any) -> list[Any]:
@@ -72,6 +124,7 @@ def order_arms(name: str, values: np.ndarray, control: Any) -> list[Any]:
                 "arms are needed here. Bin it, or use PartiallyLinear or RLearner with "
                 "a regressor as treatment_model."
             )
+    check_not_too_many(name, levels)
     if is_numeric(values) and values.dtype != bool:
         levels = [int(level) if level == round(level) else level for level in levels]
     if control is None:
@@ -90,11 +143,7 @@ def order_arms(name: str, values: np.ndarray, control: Any) -> list[Any]:
     return [first, *levels]
 
 
-def contrast_names(arms: list[Any]) -> list[str]:
-    return [f"{arm} vs {arms[0]}" for arm in arms[1:]]
-
-
-def dose_names(name: str, data: Dataset) -> list[Any]:
+def _dose_names(name: str, data: Dataset) -> list[Any]:
     """Return a name for each column of a treatment or instrument that has no arms."""
     values = data.variables[name]
     if values.ndim > 2 or not is_numeric(values):
@@ -105,67 +154,3 @@ def dose_names(name: str, data: Dataset) -> list[Any]:
     if values.ndim == 1:
         return [name]
     return data.labels.get(name) or [f"{name}_{j}" for j in range(values.shape[1])]
-
-
-def is_known(model: Any) -> bool:
-    """Tell whether a model parameter states probabilities instead of a learner."""
-    return isinstance(model, str | Real | Mapping)
-
-
-def known_columns(model: Any) -> list[str]:
-    stated = list(model.values()) if isinstance(model, Mapping) else [model]
-    return [value for value in stated if isinstance(value, str)]
-
-
-def read_known(parameter: str, model: Any, arms: list[Any] | None) -> dict[str, Any]:
-    """Return known probabilities as numbers by arm, or as an order of columns."""
-    if arms is None:
-        raise ValueError(
-            f"{parameter}={model!r} states a probability, which needs discrete arms. "
-            "Pass a regressor."
-        )
-    if not isinstance(model, Mapping):
-        if len(arms) > 2:
-            raise ValueError(
-                f"With {len(arms)} arms, a known {parameter} must be a dict from each "
-                f"of {listing(arms)} to a probability or a column's name."
-            )
-        model = {arms[1]: model}
-    elif set(model) != set(arms):
-        raise ValueError(
-            f"{parameter} has probabilities for {listing(model)}, but the arms are "
-            f"{listing(arms)}. Give one for each."
-        )
-    stated = [arm for arm in arms if arm in model]
-    if len(known_columns(model)) == len(model):
-        return {"order": [list(model).index(arm) for arm in stated]}
-    numbers = [model[arm] for arm in stated]
-    if not all(isinstance(p, Real) and 0 < float(p) < 1 for p in numbers):
-        raise ValueError(
-            f"A known {parameter} must hold only column names, or only numbers between "
-            f"0 and 1; got {listing(numbers)}."
-        )
-    return {"numbers": [float(p) for p in numbers]}
-
-
-def known_probabilities(
-    known: dict[str, Any], columns: np.ndarray | None, n_rows: int
-) -> np.ndarray | None:
-    """Return what a classifier would: shape (n,) for two arms, else (n, n_arms)."""
-    if "numbers" in known:
-        table = np.tile(known["numbers"], (n_rows, 1))
-    elif columns is None:
-        return None
-    elif not is_numeric(columns):
-        raise ValueError("The column of known probabilities must be numeric.")
-    else:
-        table = columns.reshape(n_rows, -1)[:, known["order"]].astype(float)
-    n_bad = int((~((table >= 0) & (table <= 1))).any(axis=1).sum())
-    if n_bad:
-        raise ValueError(
-            f"The known propensity is missing or outside 0 to 1 in "
-            f"{counted(n_bad, 'row')}. It must be a probability in every row."
-        )
-    if table.shape[1] > 1 and np.abs(table.sum(axis=1) - 1).max() > 0.011:
-        raise ValueError("The known probabilities of the arms must add up to 1.")
-    return table[:, -1].copy() if table.shape[1] <= 2 else table

@@ -1,0 +1,124 @@
+"""From estimators and data to jobs, and from finished jobs back to estimators."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from .._batch.batch import on_behalf_of
+from .._batch.data_checks import check_all_used
+from .._batch.sharing import unify_variables
+from .._data.coding import encode
+from .._data.containers import column_labels
+from .._data.dataset import Dataset, training_data
+from .._execution.jobs import Failure, Job
+from .._messages import counted, recording, warn
+from .._results.repetition import summarise
+from .._results.state import fitted_attributes
+from .._schedule.allocation import Design
+from .._schedule.folds import function_variables
+from .._schedule.graph import build_graph
+from .._spec.method import Method, check_coverage, check_variable_names
+
+if TYPE_CHECKING:
+    from .base import BaseCrossFit
+
+
+def design_of(method: Method, named_inputs: bool = True) -> Design:
+    settings = method.settings
+    return Design(
+        build_graph(method, named_inputs),
+        settings.fold_allocation,
+        settings.n_eval_folds,
+        bool(settings.nested),
+    )
+
+
+def read_jobs(
+    estimators: Mapping[Any, "BaseCrossFit"],
+    X: Any,
+    given: Mapping[str, Any],
+    cv: Any = None,
+    keep_rows: bool = False,
+) -> list[Job]:
+    """Read the data as each estimator sees it. `fit` has one, named None."""
+    given = {name: values for name, values in given.items() if values is not None}
+    datasets: dict[str, tuple[Dataset, list[str]]] = {}
+    jobs, used = [], function_variables(cv)
+    for name, estimator in estimators.items():
+        warned: list[str] = []
+        with on_behalf_of(name, warned):
+            settings, columns = estimator._settings(), estimator._variable_columns()
+            for_cv = function_variables(settings.cv) | function_variables(cv)
+            own = {k: v for k, v in given.items() if k in for_cv or estimator._takes(k)}
+            key = repr((columns, list(own)))
+            if key not in datasets:
+                with recording(about_data := list[str]()):
+                    datasets[key] = training_data(X, own, columns), about_data
+            warned += datasets[key][1]
+            coding = estimator._read(datasets[key][0])
+            data = encode(datasets[key][0], coding)
+            method = estimator._method(coding, settings)
+            check_variable_names(method, data.variables)
+            asked = method.variable_names() | for_cv
+            check_all_used(columns, asked)
+            used |= asked - (given.keys() - own.keys())
+            design = design_of(method, column_labels(data.X) is not None)
+            checks = estimator._checks(coding)
+            summary = partial(summarise, checks=checks, keep_rows=keep_rows)
+            jobs.append(Job(name, method, design, data, coding, summary, warned=warned))
+    check_all_used(given, used)
+    for job in jobs:
+        with on_behalf_of(job.name, job.warned):
+            check_coverage(job.method, job.data.variables)
+    unify_variables(jobs)
+    return jobs
+
+
+def raise_if_failed(job: Job) -> None:
+    if job.first_error is None:
+        return
+    if job.method.settings.max_fail is None:
+        raise job.first_error
+    if not job.finished:
+        job.first_error.add_note(
+            f"No repetition finished: {len(job.failures)} failed, and the fit "
+            f"stopped because {job.stop_reason}."
+        )
+        raise job.first_error
+
+
+def store(jobs: list[Job], estimators: Mapping[Any, "BaseCrossFit"]) -> None:
+    """Make the estimators fitted, and only then warn: a filter may raise."""
+    for job in jobs:
+        attributes, estimator = _attributes(job), estimators[job.name]
+        if job.stop_reason:
+            who = "The fit" if job.name is None else f"Method {job.name!r}"
+            job.warnings.append(
+                f"{who} stopped with {len(job.finished)} of "
+                f"{counted(job.n_repeats, 'repetition')} done, because "
+                f"{job.stop_reason}; see failures_. The first was in "
+                f"{job.describe(job.failures[0]['nuisance'])}: "
+                f"{job.failures[0]['error']}"
+            )
+        for name in [n for n in vars(estimator) if n.endswith("_") and n[0] != "_"]:
+            delattr(estimator, name)
+        estimator.__dict__.update(attributes, warnings_=job.warned + job.warnings)
+    for text in dict.fromkeys(text for job in jobs for text in job.warnings):
+        warn(text)
+
+
+def _attributes(job: Job) -> dict[str, Any]:
+    try:
+        return fitted_attributes(job)
+    except Exception as error:
+        # Combining the repetitions runs the user's aggregator, which may fail too.
+        if job.name is None or isinstance(error, Warning):
+            raise
+        text = f"{type(error).__name__}: {error}"
+        job.failures.append(
+            Failure(
+                repeat=None, nuisance=None, train_folds=None, n_rows=None, error=text
+            )
+        )
+        job.finished, job.stop_reason = [], "its repetitions could not be combined"
+        return fitted_attributes(job)

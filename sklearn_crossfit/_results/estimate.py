@@ -1,0 +1,68 @@
+"""Estimate mode: the estimate and its standard error, from the repetitions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._execution.jobs import Job
+from .._inference.aggregation import aggregate, labelled, present, tabulate
+from .._inference.linear_score import Solution
+from .._inference.pooling import pool
+from .stderr_checks import doubts_about_stderr
+
+
+def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
+    """`names` are the parameters to report, which are the first of the score's."""
+    done, target = job.finished, job.method.target
+    shape = (len(done), job.plan.n_folds)
+    values = [repetition.value for repetition in done]
+    if not done:
+        estimate = pd.Series(np.nan, names) if names and len(names) > 1 else np.nan
+        return {
+            "estimate_": estimate,
+            "stderr_": estimate * np.nan,
+            "repeat_estimates_": np.empty(0),
+            "repeat_stderrs_": np.empty(0),
+            "panel_estimates_": np.empty(shape),
+        }
+    if isinstance(values[0], Solution):
+        return _from_solutions(job, names or list(range(len(values[0].estimate))))
+    asked = (*target.names, *target.optional)
+    if "sample_weight" in job.data.variables and "sample_weight" not in asked:
+        job.warnings.append(
+            "sample_weight reached the learners, but the target has no such argument, "
+            "so the estimate is not weighted. Add the argument, or return a "
+            "LinearScore, which is weighted for you."
+        )
+    aggregator = job.method.settings.aggregate_repeats
+    panels = [value for repetition in done for value in repetition.panel_values]
+    return {
+        "estimate_": present(aggregate("aggregate_repeats", aggregator, values)),
+        "repeat_estimates_": tabulate(values, shape[:1]),
+        "panel_estimates_": tabulate(panels, shape),
+    }
+
+
+def _from_solutions(job: Job, names: list[Any]) -> dict[str, Any]:
+    done, chosen = job.finished, slice(len(names))
+    shape = (len(done), job.plan.n_folds)
+    pooled = pool([r.value for r in done], job.method.settings.aggregate_repeats)
+
+    def arrange(values: Any, shape: tuple[int, ...] = ()) -> Any:
+        values = np.asarray(values)[..., chosen]
+        if len(names) == 1:
+            return values.reshape(shape) if shape else float(values[0])
+        return labelled(values, shape, names) if shape else pd.Series(values, names)
+
+    job.warnings += doubts_about_stderr(
+        job, Solution(pooled.estimate[chosen], pooled.stderr[chosen], pooled.leverage)
+    )
+    return {
+        "estimate_": arrange(pooled.estimate),
+        "stderr_": arrange(pooled.stderr),
+        "repeat_estimates_": arrange([r.value.estimate for r in done], shape[:1]),
+        "repeat_stderrs_": arrange([r.value.stderr for r in done], shape[:1]),
+        "panel_estimates_": arrange([r.panel_values for r in done], shape),
+        "unreported": np.array([pooled.estimate, pooled.stderr])[:, len(names) :],
+    }
