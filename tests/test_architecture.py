@@ -37,6 +37,32 @@ def test_imports_point_only_to_earlier_stages(stage):
     assert reached <= set(STAGES[: STAGES.index(stage) + 1])
 
 
+def test_every_part_of_the_package_is_a_stage():
+    parts = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in SOURCES}
+    assert parts == set(STAGES)
+
+
+def test_ready_made_estimators_know_nothing_of_execution_or_storage():
+    hidden = {"_workers", "_cache", "_training", "_execution", "_batch", "_stored"}
+    hidden |= {"fitting", "repetition", "state", "migration"}
+    for path in (PACKAGE / "_ready_made").rglob("*.py"):
+        if "default_models" not in path.parts:  # which are learners
+            own = [name for name in imports(path) if name[0] == PACKAGE.name]
+            assert [name for name in own if hidden & set(name[1:3])] == [], path
+
+
+def test_an_estimator_has_at_most_four_ancestors_of_ours():
+    classes = [c for c in vars(sklearn_crossfit).values() if isinstance(c, type)]
+    counts = {
+        cls.__name__: sum(
+            b.__module__.startswith(PACKAGE.name) for b in cls.__mro__[1:]
+        )
+        for cls in classes
+    }
+    assert counts["DRLearner"] > 0
+    assert max(counts.values()) <= 4, counts
+
+
 def test_private_scikit_learn_is_imported_in_one_module():
     users = {
         path.name

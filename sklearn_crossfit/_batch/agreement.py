@@ -16,6 +16,7 @@ from .._schedule.folds import (
     is_default,
     treatment_strata,
 )
+from .._schedule.partitions import as_items
 from .._spec.learners import identify, is_splitter
 from .._spec.signatures import read_arguments
 from .counts import asked_folds, reconcile
@@ -78,7 +79,7 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
         _agree("cv", cv, own)
     asked = {}
     for job in jobs:
-        n_folds = asked_folds(job.method.settings, job.design)
+        n_folds = asked_folds(job.method.settings, job.graph)
         for value in (cv, own[job.name]):
             if is_integer(value):
                 n_folds = reconcile(n_folds, folds_without_data(value))
@@ -87,7 +88,7 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
         job for job in jobs if not (is_default(cv) and is_default(own[job.name]))
     ]
     if isinstance(custom, Iterator):
-        custom = list(custom)
+        custom = as_items(custom)
     sources: dict[Job, FoldSource] = {}
     if followers and not asks_for_n_folds(custom):
         shared = _source(custom, DEFAULT_FOLDS, followers, seed)

@@ -35,7 +35,7 @@ def schedule(jobs: list[Job], cv: Any = None, random_state: Any = None) -> int:
     seed = common_seed(jobs, random_state)
     for job, source in assign_folds(jobs, cv, seed).items():
         with on_behalf_of(job.name, job.warned):
-            job.folds, job.plan = source, make_plan(job.design, source.n_folds)
+            job.folds, job.plan = source, make_plan(job.graph, source.n_folds)
     return seed
 
 

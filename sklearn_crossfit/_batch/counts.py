@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._schedule.allocation import Design, least_folds
+from .._schedule.allocation import least_folds
 from .._schedule.folds import (
     DEFAULT_FOLDS,
     FoldSource,
@@ -10,12 +10,13 @@ from .._schedule.folds import (
     folds_without_data,
     is_default,
 )
+from .._schedule.graph import Graph
 from .._spec.settings import Settings
 
 
-def asked_folds(settings: Settings, design: Design) -> int | None:
+def asked_folds(settings: Settings, graph: Graph) -> int | None:
     if settings.n_folds == "min":
-        return least_folds(design)
+        return least_folds(graph)
     return None if settings.n_folds is None else int(settings.n_folds)
 
 
@@ -28,9 +29,9 @@ def reconcile(asked: int | None, yielded: int | None) -> int | None:
     return asked or yielded
 
 
-def folds_before_data(settings: Settings, design: Design) -> int:
+def folds_before_data(settings: Settings, graph: Graph) -> int:
     cv = settings.cv
-    n_folds = reconcile(asked_folds(settings, design), folds_without_data(cv))
+    n_folds = reconcile(asked_folds(settings, graph), folds_without_data(cv))
     if n_folds is None and not (cv is None or asks_for_n_folds(cv)):
         raise ValueError(
             "The number of folds of this cv depends on the data. Call plan(X, y, ...) "

@@ -31,7 +31,7 @@ def unify_variables(jobs: list[Job]) -> None:
 
 
 def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
-    nodes, recipes, data = job.design.graph.nodes, job.method.recipes, job.data
+    nodes, recipes, data = job.graph.nodes, job.method.recipes, job.data
     if alone:
         return {node.name: (node.fit_kind, node.predict_kind) for node in nodes}
     features = tuple(feature_positions(data.schema))

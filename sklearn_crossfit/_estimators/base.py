@@ -24,11 +24,12 @@ from .._results.migration import migrate
 from .._results.panels import combine_rows
 from .._results.state import State
 from .._schedule.folds import function_variables
+from .._schedule.graph import build_graph
 from .._spec.learners import is_estimator, tags_of
 from .._spec.method import Method, check_coverage, read_method
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Settings
-from .fitting import design_of, raise_if_failed, read_jobs, store
+from .fitting import raise_if_failed, read_jobs, store
 
 DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}
 
@@ -46,6 +47,12 @@ class BaseCrossFit(BaseEstimator):
     random_state: Any
     failures_: list[Failure]
     plan_: Plan
+
+    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments unchanged, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def _nuisances(self, coding: Coding) -> Any:
         raise NotImplementedError
@@ -159,8 +166,8 @@ class BaseCrossFit(BaseEstimator):
             return jobs[0].plan
         method = self._method(self._read(None), settings)
         check_coverage(method, None)
-        design = design_of(method)
-        return make_plan(design, folds_before_data(method.settings, design))
+        graph = build_graph(method)
+        return make_plan(graph, folds_before_data(method.settings, graph))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_state" in vars(self)

@@ -96,24 +96,7 @@ class CrossFitEstimator(UserGraph, Inference):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.target = target
-        self.nuisances = nuisances
-        self.mode = mode
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.eval_folds = eval_folds
-        self.fold_allocation = fold_allocation
-        self.nested = nested
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.variables = variables
-        self.max_fail = max_fail
-        self.keep_models = keep_models
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_parameters(locals())
 
     @available_if(in_mode("predict"))
     def predict(self, X: Any, **variables: Any) -> np.ndarray:

@@ -14,23 +14,12 @@ from .._execution.jobs import Failure, Job
 from .._messages import counted, recording, warn
 from .._results.repetition import summarise
 from .._results.state import fitted_attributes
-from .._schedule.allocation import Design
 from .._schedule.folds import function_variables
 from .._schedule.graph import build_graph
-from .._spec.method import Method, check_coverage, check_variable_names
+from .._spec.method import check_coverage, check_variable_names
 
 if TYPE_CHECKING:
     from .base import BaseCrossFit
-
-
-def design_of(method: Method, named_inputs: bool = True) -> Design:
-    settings = method.settings
-    return Design(
-        build_graph(method, named_inputs),
-        settings.fold_allocation,
-        settings.n_eval_folds,
-        bool(settings.nested),
-    )
 
 
 def read_jobs(
@@ -62,10 +51,10 @@ def read_jobs(
             asked = method.variable_names() | for_cv
             check_all_used(columns, asked)
             used |= asked - (given.keys() - own.keys())
-            design = design_of(method, column_labels(data.X) is not None)
+            graph = build_graph(method, column_labels(data.X) is not None)
             checks = estimator._checks(coding)
             summary = partial(summarise, checks=checks, keep_rows=keep_rows)
-            jobs.append(Job(name, method, design, data, coding, summary, warned=warned))
+            jobs.append(Job(name, method, graph, data, coding, summary, warned=warned))
     check_all_used(given, used)
     for job in jobs:
         with on_behalf_of(job.name, job.warned):

@@ -77,22 +77,7 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.target = target
-        self.nuisances = nuisances
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.fold_allocation = fold_allocation
-        self.nested = nested
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.variables = variables
-        self.max_fail = max_fail
-        self.keep_models = keep_models
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_parameters(locals())
 
     def _default_target(self, names: list[str]) -> Call:
         return Call(all_columns, {name: name for name in names})

@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 from .._data.coding import Coding
 from .._data.dataset import Dataset
 from .._plan import Plan
-from .._schedule.allocation import Design
 from .._schedule.folds import FoldSource
+from .._schedule.graph import Graph
 from .._spec.method import Method
 from .._training.binding import BoundRecipe
 from .partition import Partition
@@ -35,7 +35,7 @@ class Harvest:
 class Job:
     name: Hashable  # None outside crossfit_multi
     method: Method
-    design: Design
+    graph: Graph
     data: Dataset
     coding: Coding
     summarise: Callable[["Job", Harvest], Any]

@@ -58,7 +58,8 @@ class Program:
         sources = self.source_of[job] = []
         for node, fit, feeds in steps.predictors:
             if fit not in tasks:
-                trained, folds, copies = steps.fits[fit]
+                planned = steps.fits[fit]
+                trained, folds, copies = planned.node, planned.folds, planned.inputs
                 inputs = [[sources[copy] for copy in row] for row in copies]
                 key: Hashable = (kinds[trained.name][0], folds, *map(tuple, inputs))
                 if key not in self._numbers:

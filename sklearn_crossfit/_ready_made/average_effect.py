@@ -127,24 +127,7 @@ class AverageTreatmentEffect(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.outcome_model = outcome_model
-        self.treatment_model = treatment_model
-        self.estimand = estimand
-        self.treatment_column = treatment_column
-        self.control = control
-        self.clip = clip
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.eval_folds = eval_folds
-        self.fold_allocation = fold_allocation
-        self.aggregate_repeats = aggregate_repeats
-        self.max_fail = max_fail
-        self.keep_models = keep_models
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_parameters(locals())
 
     plot_overlap = plot_overlap
 

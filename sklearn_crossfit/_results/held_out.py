@@ -70,9 +70,11 @@ def uses(job: Job, harvest: Harvest, name: str) -> Iterator[tuple[np.ndarray, An
     steps, outputs = job.plan._steps, job.plan._layout.outputs
     used = {
         key
-        for node, folds, inputs in steps.fits
-        if name in node.fit_deps
-        for key in zip(inputs[node.fit_deps.index(name)], folds, strict=True)
+        for fit in steps.fits
+        if name in fit.node.fit_deps
+        for key in zip(
+            fit.inputs[fit.node.fit_deps.index(name)], fit.folds, strict=True
+        )
     }
     if name in outputs:
         for chosen, folds in zip(steps.panels, held_out_folds(job), strict=True):

@@ -1,13 +1,18 @@
 import gzip
 import io
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 
 import sklearn_crossfit
-from sklearn_crossfit._stored import FORMAT
+from sklearn_crossfit._stored import FORMAT, OLD_MODULES
 from tests.stored.samples import fitted, observe, sample_path
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -20,6 +25,14 @@ def test_what_an_earlier_release_stored_opens_whole(version):
         for key, values in expected[name].items():
             assert_allclose(seen[key], values, rtol=1e-9, atol=1e-12, err_msg=name)
         assert set(estimator.get_params(deep=False)) <= set(vars(estimator))
+
+
+@pytest.mark.parametrize("module", OLD_MODULES)
+def test_a_class_is_found_under_an_old_module_name_before_any_import(module):
+    content = f"csklearn_crossfit.{module}\nLinearScore\n.".encode()
+    code = f"import pickle; print(pickle.loads({content!r}).__name__)"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert printed.strip() == "LinearScore"
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,7 @@ from ..._data.copies import copies_of
 from ..._data.dataset import Dataset
 from ..._estimators import new_rows
 from ..._messages import quote, warn
+from ..._spec.settings import Aggregator
 from ..._spec.signatures import as_call
 from ..base import ReadyMade
 from ..formulas import against_control, squeezed
@@ -41,6 +42,26 @@ def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
 
 class MetaLearner(ReadyMade):
     _mode = "predict"
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        *,
+        treatment_column: Any = None,
+        control: Any = None,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
 
     @property
     def effect_names_(self) -> list[Any]:

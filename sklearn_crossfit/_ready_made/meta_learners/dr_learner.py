@@ -7,18 +7,15 @@ import numpy as np
 
 from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
-from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
-from ..._spec.settings import Aggregator
 from .. import nuisances
-from ..checks.overlap import overlap, plot_overlap
-from ..checks.variation import treatment_varies
 from ..formulas import (
     against_control,
     doubly_robust,
     per_arm,
 )
-from .base import MetaLearner, predict_outcomes, the_effect
+from .base import predict_outcomes, the_effect
+from .two_stage import TwoStageLearner
 
 
 def pseudo_effects(
@@ -34,7 +31,7 @@ def pseudo_effects(
 
 
 @documented
-class DRLearner(MetaLearner):
+class DRLearner(TwoStageLearner):
     """Conditional effects by regressing doubly robust pseudo-outcomes (Kennedy 2023).
 
     The pseudo-outcome's mean given ``X`` is the effect if either the outcome model or
@@ -74,49 +71,7 @@ class DRLearner(MetaLearner):
     array([1., 2.])
     """
 
-    def __init__(
-        self,
-        outcome_model: Any = None,
-        treatment_model: Any = None,
-        effect_model: Any = None,
-        *,
-        treatment_column: Any = None,
-        control: Any = None,
-        clip: float = 0.01,
-        n_folds: int | str | None = None,
-        n_repeats: int | None = None,
-        cv: Any = None,
-        fold_allocation: str = "overlap",
-        nested: bool = True,
-        aggregate_panels: Aggregator = "mean",
-        aggregate_repeats: Aggregator = "median",
-        max_fail: int | None = None,
-        memory: Any = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.outcome_model = outcome_model
-        self.treatment_model = treatment_model
-        self.effect_model = effect_model
-        self.treatment_column = treatment_column
-        self.control = control
-        self.clip = clip
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.fold_allocation = fold_allocation
-        self.nested = nested
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.max_fail = max_fail
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
-
     predict_outcomes = predict_outcomes
-    plot_overlap = plot_overlap
 
     def _target(self, coding: Coding) -> Any:
         return the_effect
@@ -133,6 +88,3 @@ class DRLearner(MetaLearner):
                 response=response,
             ),
         }
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap]

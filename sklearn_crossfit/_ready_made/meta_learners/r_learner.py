@@ -7,18 +7,15 @@ import numpy as np
 
 from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
-from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
-from ..._spec.settings import Aggregator
 from .. import nuisances, reading
-from ..checks.overlap import overlap, plot_overlap
-from ..checks.variation import treatment_varies
 from ..formulas import (
     as_columns,
     indicators,
     per_arm,
 )
-from .base import MetaLearner, the_effect
+from .base import the_effect
+from .two_stage import TwoStageLearner
 
 
 def _within_pairs(propensity: np.ndarray, floors: list[float] | None) -> np.ndarray:
@@ -70,7 +67,7 @@ def rows_of_each_pair(treatment: np.ndarray, n_arms: int) -> np.ndarray:
 
 
 @documented
-class RLearner(MetaLearner):
+class RLearner(TwoStageLearner):
     """Conditional effects by regressing residual on residual (Nie and Wager 2021).
 
     The effect model must take ``sample_weight``. A numeric treatment with more than two
@@ -113,49 +110,6 @@ class RLearner(MetaLearner):
 
     _has_arms = staticmethod(reading.also_few_levels)
 
-    def __init__(
-        self,
-        outcome_model: Any = None,
-        treatment_model: Any = None,
-        effect_model: Any = None,
-        *,
-        treatment_column: Any = None,
-        control: Any = None,
-        clip: float = 0.01,
-        n_folds: int | str | None = None,
-        n_repeats: int | None = None,
-        cv: Any = None,
-        fold_allocation: str = "overlap",
-        nested: bool = True,
-        aggregate_panels: Aggregator = "mean",
-        aggregate_repeats: Aggregator = "median",
-        max_fail: int | None = None,
-        memory: Any = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.outcome_model = outcome_model
-        self.treatment_model = treatment_model
-        self.effect_model = effect_model
-        self.treatment_column = treatment_column
-        self.control = control
-        self.clip = clip
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.fold_allocation = fold_allocation
-        self.nested = nested
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.max_fail = max_fail
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
-
-    plot_overlap = plot_overlap
-
     def _target(self, coding: Coding) -> Any:
         return the_effect
 
@@ -188,6 +142,3 @@ class RLearner(MetaLearner):
                 self.effect_model, coding, n_arms - 1, rows=rows, **options
             ),
         }
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap]

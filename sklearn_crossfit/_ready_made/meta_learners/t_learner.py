@@ -5,7 +5,6 @@ from typing import Any
 from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
-from ..._spec.settings import Aggregator
 from .. import nuisances
 from .base import MetaLearner, outcome_contrasts, predict_outcomes
 
@@ -43,39 +42,6 @@ class TLearner(MetaLearner):
     >>> learner.fit(X, y, treatment=d).predict([[0, 0], [1, 0]]).round()
     array([1., 2.])
     """
-
-    def __init__(
-        self,
-        outcome_model: Any = None,
-        *,
-        treatment_column: Any = None,
-        control: Any = None,
-        n_folds: int | str | None = None,
-        n_repeats: int | None = None,
-        cv: Any = None,
-        fold_allocation: str = "overlap",
-        aggregate_panels: Aggregator = "mean",
-        aggregate_repeats: Aggregator = "median",
-        max_fail: int | None = None,
-        memory: Any = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.outcome_model = outcome_model
-        self.treatment_column = treatment_column
-        self.control = control
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.fold_allocation = fold_allocation
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.max_fail = max_fail
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
 
     predict_outcomes = predict_outcomes
 

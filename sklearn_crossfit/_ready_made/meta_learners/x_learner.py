@@ -8,18 +8,15 @@ import numpy as np
 
 from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
-from ..._results.evidence import Check
 from ..._spec.nuisance import Nuisance
-from ..._spec.settings import Aggregator
 from .. import nuisances
-from ..checks.overlap import overlap, plot_overlap
-from ..checks.variation import treatment_varies
 from ..formulas import (
     indicators,
     per_arm,
     squeezed,
 )
-from .base import MetaLearner, predict_outcomes
+from .base import predict_outcomes
+from .two_stage import TwoStageLearner
 
 
 def imputed_effects(y: np.ndarray, outcome: np.ndarray) -> np.ndarray:
@@ -43,7 +40,7 @@ def blend(
 
 
 @documented
-class XLearner(MetaLearner):
+class XLearner(TwoStageLearner):
     """Conditional effects from imputed individual effects (Künzel et al. 2019).
 
     Each arm's rows are compared with the other arm's outcome model, an effect model is
@@ -84,49 +81,7 @@ class XLearner(MetaLearner):
     array([1., 2.])
     """
 
-    def __init__(
-        self,
-        outcome_model: Any = None,
-        treatment_model: Any = None,
-        effect_model: Any = None,
-        *,
-        treatment_column: Any = None,
-        control: Any = None,
-        clip: float = 0.01,
-        n_folds: int | str | None = None,
-        n_repeats: int | None = None,
-        cv: Any = None,
-        fold_allocation: str = "overlap",
-        nested: bool = True,
-        aggregate_panels: Aggregator = "mean",
-        aggregate_repeats: Aggregator = "median",
-        max_fail: int | None = None,
-        memory: Any = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.outcome_model = outcome_model
-        self.treatment_model = treatment_model
-        self.effect_model = effect_model
-        self.treatment_column = treatment_column
-        self.control = control
-        self.clip = clip
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.cv = cv
-        self.fold_allocation = fold_allocation
-        self.nested = nested
-        self.aggregate_panels = aggregate_panels
-        self.aggregate_repeats = aggregate_repeats
-        self.max_fail = max_fail
-        self.memory = memory
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
-
     predict_outcomes = predict_outcomes
-    plot_overlap = plot_overlap
 
     def _target(self, coding: Coding) -> Any:
         return partial(blend, floors=coding.treatment.floors)
@@ -148,6 +103,3 @@ class XLearner(MetaLearner):
 
     def _divisors(self, n_arms: int) -> Collection[int]:
         return () if n_arms == 2 else range(n_arms)
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap]
