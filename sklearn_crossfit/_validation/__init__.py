@@ -1,0 +1,1 @@
+"""Judging predicted effects against doubly robust scores."""

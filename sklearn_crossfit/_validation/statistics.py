@@ -1,0 +1,128 @@
+"""The numbers of a report, for one arm against the control.
+
+Rows are compared only within a part: a fold whose priorities come from one model that
+never saw it. Each function returns estimates (k,) and their influence values (n, k).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .ranking import Ranking
+
+STATISTICS = ["average", "calibration", "autoc", "qini", "policy_gain"]
+QUARTILES = [1, 2, 3, 4]  # from the lowest predictions to the highest
+SHARES = np.arange(1, 21) / 20
+_FEW_CLUSTERS = 100  # in one part
+
+Measured = tuple[np.ndarray, np.ndarray]
+
+
+class Scored(NamedTuple):
+    """Rows with a predicted effect and a doubly robust score. All are per row."""
+
+    priorities: np.ndarray
+    scores: np.ndarray
+    weights: np.ndarray
+    parts: np.ndarray  # numbered from 0; -1 for a row that no model ranks
+    clusters: np.ndarray  # codes from 0
+
+    def take(self, rows: np.ndarray) -> "Scored":
+        return Scored(*(values[rows] for values in self))
+
+    def each_part(self) -> list[np.ndarray]:
+        """Return the positions of each part's rows that count."""
+        parts = np.where(self.weights > 0, self.parts, -1)
+        return [np.flatnonzero(parts == part) for part in np.unique(parts[parts >= 0])]
+
+
+def statistics(scored: Scored, cost: float) -> Measured:
+    """Return the values that STATISTICS names."""
+
+    def policy_gain(part: Scored) -> Measured:
+        return _mean((part.priorities > cost) * (part.scores - cost), part.weights)
+
+    estimates, influence = zip(
+        _mean(scored.scores, scored.weights),
+        _calibration(scored),
+        _over_parts(scored, _areas),
+        _over_parts(scored, policy_gain),
+        strict=True,
+    )
+    return np.concatenate(estimates), np.hstack(influence)
+
+
+def quartile_effects(scored: Scored) -> Measured:
+    def within(part: Scored) -> Measured:
+        mean, spread = _mean(part.scores, part.weights)
+        gains, influence = Ranking(*part[:3]).gains_at(np.linspace(1, 0, 5))
+        return mean - 4 * np.diff(gains), spread - 4 * np.diff(influence)
+
+    return _over_parts(scored, within)
+
+
+def targeting_curve(scored: Scored) -> Measured:
+    """Return how far the effect in each top share of SHARES exceeds the average."""
+    gains, influence = _over_parts(scored, lambda p: Ranking(*p[:3]).gains_at(SHARES))
+    return gains / SHARES, influence / SHARES
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> Measured:
+    shares = weights / weights.sum()
+    mean = shares @ values
+    return np.array([mean]), (shares * (values - mean))[:, None]
+
+
+def _areas(part: Scored) -> Measured:
+    estimates, influence = Ranking(*part[:3]).areas()
+    _, codes = np.unique(part.clusters, return_inverse=True)
+    count = codes.max() + 1
+    if not 1 < count <= min(_FEW_CLUSTERS, len(codes) - 1):
+        return estimates, influence
+    # One cluster can fill the top ranks, and a derivative then understates its pull.
+    # So each cluster's total becomes what leaving it out does (the jackknife).
+    others = (part.take(codes != code) for code in range(count))
+    without = np.array([Ranking(*rest[:3]).areas()[0] for rest in others])
+    totals = (without.mean(axis=0) - without) * (count - 1) / count
+    shares = part.weights / np.bincount(codes, part.weights)[codes]
+    return estimates, totals[codes] * shares[:, None]
+
+
+def _over_parts(scored: Scored, measure: Callable[[Scored], Measured]) -> Measured:
+    """Average a measure over the parts, by their weight."""
+    parts = scored.each_part()
+    results = [measure(scored.take(rows)) for rows in parts]
+    masses = np.array([scored.weights[rows].sum() for rows in parts])
+    shares = masses / masses.sum()
+    influence = np.zeros((len(scored.scores), len(results[0][0])))
+    for rows, share, (_, own) in zip(parts, shares, results, strict=True):
+        influence[rows] = share * own * _centring_factor(scored.clusters[rows])
+    return shares @ np.array([estimates for estimates, _ in results]), influence
+
+
+def _centring_factor(clusters: np.ndarray) -> float:
+    """Make up for the variance that centring within a part of few clusters hides."""
+    count = len(np.unique(clusters))
+    return float(np.sqrt(count / max(count - 1, 1)))
+
+
+def _calibration(scored: Scored) -> Measured:
+    """Regress the scores on the priorities, with an intercept for each part."""
+    weights = scored.weights
+    x, y, factor = np.zeros((3, len(weights)))
+    for rows in scored.each_part():
+        priorities, scores, own, _, clusters = scored.take(rows)
+        priorities = priorities - priorities[0]  # a constant becomes exactly 0
+        x[rows] = priorities - np.average(priorities, weights=own)
+        y[rows] = scores - np.average(scores, weights=own)
+        factor[rows] = _centring_factor(clusters)
+    spread = weights @ x**2
+    if not spread:
+        return np.array([np.nan]), np.full((len(weights), 1), np.nan)
+    slope = weights @ (x * y) / spread
+    # A cluster with much of the spread pulls the line to itself, hiding its error.
+    leverage = np.bincount(scored.clusters, weights * x**2)[scored.clusters] / spread
+    factor /= np.sqrt(1 - np.minimum(leverage, 0.99))
+    influence = factor * weights * x * (y - slope * x) / spread
+    return np.array([slope]), influence[:, None]
