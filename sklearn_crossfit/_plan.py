@@ -1,13 +1,14 @@
 """The plan: the schedule that users print and the engine runs."""
 
 from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from ._display.plan_html import plan_html
 from ._display.plan_plot import plot_plan
-from ._display.text import headline, plan_text
+from ._display.text import headline, plan_text, refit_name
 from ._messages import is_integer
 from ._schedule.allocation import check_enough_folds
 from ._schedule.expansion import Steps
@@ -31,7 +32,8 @@ class Plan:
         The least number of folds that this graph and allocation work with.
     n_fits : int
         Fits per repetition, nested copies included. Equal fits count once, and so
-        do the models per level of a nuisance with ``by``.
+        do the models per level of a nuisance with ``by``. A learner's ``refit``
+        counts as one too, although it runs only after the last repetition.
 
     Examples
     --------
@@ -70,6 +72,10 @@ class Plan:
 
     @property
     def n_fits(self) -> int:
+        return self._n_cross_fits + (self._layout.graph.refit is not None)
+
+    @property
+    def _n_cross_fits(self) -> int:
         return sum(not fit.node.is_frozen for fit in self._steps.fits)
 
     def to_frame(self) -> pd.DataFrame:
@@ -80,23 +86,26 @@ class Plan:
         DataFrame
             A row per panel and instance, with the columns ``panel``, ``instance``,
             ``nuisance``, ``train_folds`` and ``eval_folds``. Folds are tuples.
-            Nuisances that share a window have the same ``train_folds``.
+            Nuisances that share a window have the same ``train_folds``. A refit belongs
+            to no panel, and is a last row whose ``panel`` is -1.
         """
         layout = self._layout
-        return pd.DataFrame(
-            [
-                (
-                    panel,
-                    instance.name,
-                    instance.node.name,
-                    layout.train_folds(panel, instance),
-                    layout.eval_folds(panel),
-                )
-                for panel in range(self.n_folds)
-                for instance in layout.instances
-            ],
-            columns=["panel", "instance", "nuisance", "train_folds", "eval_folds"],
-        )
+        records = [
+            (
+                panel,
+                instance.name,
+                instance.node.name,
+                layout.train_folds(panel, instance),
+                layout.eval_folds(panel),
+            )
+            for panel in range(self.n_folds)
+            for instance in layout.instances
+        ]
+        if (refit := layout.graph.refit) is not None:
+            folds = tuple(range(self.n_folds))
+            records.append((-1, refit_name(refit), refit.name, folds, ()))
+        columns = ["panel", "instance", "nuisance", "train_folds", "eval_folds"]
+        return pd.DataFrame(records, columns=columns)
 
     def list_fits(self) -> pd.DataFrame:
         """Return every fit of a repetition, nested copies included.
@@ -109,7 +118,8 @@ class Plan:
         DataFrame
             ``n_fits`` rows, with the columns ``nuisance``, ``train_folds`` and
             ``inputs``. An entry of ``inputs`` maps (dependency, fold) to the index of
-            the fit that predicts that fold for this one.
+            the fit that predicts that fold for this one. A refit is the last row. It
+            gets the mean over all fits that hold a fold out, and names the first.
         """
         fits, predictors = self._steps.fits, self._steps.predictors
         trained = [i for i, fit in enumerate(fits) if not fit.node.is_frozen]
@@ -123,6 +133,14 @@ class Plan:
                 if predictors[copy].fit in row_of
             }
             records.append((fit.node.name, fit.folds, sources))
+        layout, folds = self._layout, tuple(range(self.n_folds))
+        if (refit := layout.graph.refit) is not None:
+            sources = {}
+            for panel, name in product(folds, refit.fit_deps):
+                source = predictors[self._steps.panels[panel][layout.outputs[name]]].fit
+                for fold in layout.held_out_folds(panel) if source in row_of else ():
+                    sources.setdefault((name, fold), row_of[source])
+            records.append((refit.name, folds, dict(sorted(sources.items()))))
         return pd.DataFrame(records, columns=["nuisance", "train_folds", "inputs"])
 
     def plot(self, panel: int = 0, ax: Any = None) -> Any:
@@ -145,16 +163,16 @@ class Plan:
             raise ValueError(
                 f"panel must be an integer from 0 to {self.n_folds - 1}; got {panel!r}."
             )
-        return plot_plan(self._layout, self.n_fits, int(panel), ax)
+        return plot_plan(self._layout, self._n_cross_fits, int(panel), ax)
 
     def _repr_html_(self) -> str:
-        return plan_html(self._layout, self.n_fits)
+        return plan_html(self._layout, self._n_cross_fits)
 
     def __str__(self) -> str:
-        return plan_text(self._layout, self.n_fits)
+        return plan_text(self._layout, self._n_cross_fits)
 
     def __repr__(self) -> str:
-        return f"<Plan {headline(self._layout, self.n_fits)}>"
+        return f"<Plan {headline(self._layout, self._n_cross_fits)}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self._layout[:2] == other._layout[:2]
@@ -171,6 +189,7 @@ class Plan:
             "fold_allocation": graph.fold_allocation,
             "eval_folds": graph.eval_folds,
             "nested": graph.nested,
+            "refit": graph.refit and graph.refit._asdict(),
             "n_folds": self.n_folds,
             "min_folds": self.min_folds,
         }
@@ -183,6 +202,7 @@ class Plan:
             state["fold_allocation"],
             state["eval_folds"],
             state["nested"],
+            Node(**state["refit"]) if state.get("refit") else None,
         )
         self._layout = lay_out(graph, state["n_folds"], state["min_folds"])
 

@@ -13,7 +13,9 @@ from .text import (
     exception_notes,
     is_nested,
     marked_names,
+    refit_name,
     target_caption,
+    target_name,
     window_notes,
 )
 
@@ -46,7 +48,7 @@ class Arrow(NamedTuple):
 class Diagram(NamedTuple):
     n_folds: int
     ticks: range
-    rows: list[Row]  # the instances, then the target
+    rows: list[Row]  # the instances, the target, and any refit
     arrows: list[Arrow]  # between rows
     captions: dict[str, str]  # by mark
     notes: list[str]
@@ -86,8 +88,12 @@ def describe_panel(layout: Layout, panel: int) -> Diagram:
             for nuisance, source in instance.deps.items()
         ]
     blocks = _blocks(n_folds, layout.held_out_folds(panel), EVALUATE)
-    rows.append(Row("target", last_column + 1, blocks))
+    rows.append(Row(target_name(layout), last_column + 1, blocks))
     arrows += [Arrow(i, len(instances), False) for i in layout.outputs.values()]
+    if (refit := layout.graph.refit) is not None:
+        blocks = _blocks(n_folds, tuple(range(n_folds)), TRAIN)
+        rows.append(Row(refit_name(refit), last_column + 1 + bool(refit.deps), blocks))
+        arrows += [Arrow(len(instances), len(instances) + 1, False)] * bool(refit.deps)
     step = 1 if n_folds <= MAX_FOLDS_DRAWN else 5 * -(-n_folds // 50)
     captions = {TRAIN: "trained on", EVALUATE: target_caption(layout)}
     ticks = range(0, n_folds, step)

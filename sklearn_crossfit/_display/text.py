@@ -3,6 +3,7 @@
 import textwrap
 
 from .._messages import counted
+from .._schedule.graph import Node
 from .._schedule.layout import Instance, Layout
 
 TRAIN, EVALUATE, IDLE = "T", "E", "."
@@ -17,7 +18,7 @@ def headline(layout: Layout, n_fits: int) -> str:
     return (
         f"{layout.graph.fold_allocation}: {layout.n_folds} folds (at least "
         f"{layout.min_folds}), {counted(n_fits, 'fit')} per repetition"
-    )
+    ) + ", 1 refit" * (layout.graph.refit is not None)
 
 
 def exception(layout: Layout, instance: Instance) -> str | None:
@@ -47,12 +48,22 @@ def exception_notes(layout: Layout) -> list[str]:
     return [f"* {name}: {reason}" for name, reason in reasons if reason]
 
 
+def refit_name(node: Node) -> str:
+    return f"{node.name} (refit)"
+
+
 def window_notes(layout: Layout) -> list[str]:
-    return [
+    notes = [
         f"{instance.name} trains on the window of {instance.node.window_of}"
         for instance in layout.instances
         if instance.node.window_of is not None
     ]
+    if (refit := layout.graph.refit) is not None:
+        note = f"{refit_name(refit)}: trained once on all folds, after the panels"
+        if refit.deps:
+            note += f", from out-of-fold predictions of {' and '.join(refit.deps)}"
+        notes.append(note)
+    return notes
 
 
 def is_nested(layout: Layout, instance: Instance, dependency: str) -> bool:
@@ -74,7 +85,14 @@ def remark(layout: Layout, instance: Instance) -> str | None:
     return "uses " + ", ".join(describe(name) for name in instance.deps)
 
 
+def target_name(layout: Layout) -> str:
+    refit = layout.graph.refit
+    return "held out" if refit is not None and refit.deps else "target"
+
+
 def target_caption(layout: Layout) -> str:
+    if target_name(layout) != "target":
+        return "held out, and predicted for the refit"
     if layout.graph.eval_folds:
         return "the target is evaluated"
     return "held out, for fit_predict"
@@ -100,7 +118,7 @@ def _panel_lines(layout: Layout, panel: int) -> list[str]:
 
 def plan_text(layout: Layout, n_fits: int) -> str:
     instances = layout.instances
-    margin = ["", "fold", *marked_names(layout), "target"]
+    margin = ["", "fold", *marked_names(layout), target_name(layout)]
     indent = max(map(len, margin))
     n_drawn = layout.n_folds if layout.n_folds <= MAX_FOLDS_DRAWN else 1
     panels = [_panel_lines(layout, panel) for panel in range(n_drawn)]

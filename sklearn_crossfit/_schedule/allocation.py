@@ -6,11 +6,6 @@ from .._messages import counted
 from .graph import Graph, Node
 
 
-class Design(Graph):
-    def __new__(cls, graph: Graph, *_: object) -> "Design":
-        return super().__new__(cls, *graph)
-
-
 def instance_counts(graph: Graph) -> Counter[str]:
     """Count the instances of each nuisance without building them."""
     if not graph.copies_per_path:

@@ -3,19 +3,17 @@
 Sets of folds are bit masks.
 """
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable
 from functools import lru_cache
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .graph import Node
 from .layout import Layout
 from .limits import MAX_FITS, too_many_fits
 
 
-@dataclass(frozen=True, slots=True)
-class Fit:
+class Fit(NamedTuple):
     node: Node
     mask: int  # of the training folds; a tuple for each fit would grow as K squared
     inputs: tuple[tuple[int, ...], ...]  # a predictor per fit dependency and fold
@@ -24,9 +22,6 @@ class Fit:
     def folds(self) -> tuple[int, ...]:
         """The training folds, sorted; none for a frozen estimator."""
         return _folds(self.mask)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.node, self.folds, self.inputs))
 
 
 class Predictor(NamedTuple):

@@ -36,6 +36,7 @@ class Graph(NamedTuple):
     fold_allocation: str
     eval_folds: int
     nested: bool
+    refit: Node | None = None  # trained on all folds, with out-of-fold inputs
 
     @property
     def overlaps(self) -> bool:
@@ -58,10 +59,6 @@ class Graph(NamedTuple):
                 node = nodes[node.window_of]
             owners[name] = node
         return owners
-
-    @property
-    def graph(self) -> "Graph":
-        return self
 
 
 def build_graph(method: Method, named_inputs: bool = True) -> Graph:
@@ -88,11 +85,17 @@ def build_graph(method: Method, named_inputs: bool = True) -> Graph:
             kinds.setdefault(recipe.predict_key(recipes), len(kinds)),
             recipe.declared.window_of,
         )
-    settings = method.settings
+    settings, outputs = method.settings, method.outputs
+    refit = None if method.refit is None else nodes[method.refit]
+    if refit is not None and refit.deps:
+        # A copy in each panel would need nested inputs, which a refit is to spare.
+        del nodes[refit.name]
+        outputs = refit.deps
     return Graph(
         tuple(nodes.values()),
-        tuple(sorted(method.outputs)),
+        tuple(sorted(outputs)),
         settings.fold_allocation,
         settings.n_eval_folds,
         bool(settings.nested),
+        refit,
     )

@@ -26,6 +26,7 @@ class Method:
     recipes: dict[str, Recipe]  # those in use, each after its dependencies
     unused: dict[str, Recipe]
     settings: Settings
+    refit: str | None = None  # the nuisance that is trained last, once, on all rows
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -49,7 +50,9 @@ class Method:
         return names - {"X", "model", *self.recipes}
 
 
-def read_method(target: Any, nuisances: Any, settings: Settings) -> Method:
+def read_method(
+    target: Any, nuisances: Any, settings: Settings, refit: str | None = None
+) -> Method:
     """Check all that can be checked without data."""
     if not isinstance(nuisances, Mapping) or not nuisances:
         raise ValueError(
@@ -65,7 +68,7 @@ def read_method(target: Any, nuisances: Any, settings: Settings) -> Method:
     for name in dependencies([call], recipes):
         _visit(name, [], recipes, used, heights)
     unused = {name: recipe for name, recipe in recipes.items() if name not in used}
-    method = Method(call, used, unused, settings)
+    method = Method(call, used, unused, settings, refit)
     _check_roles(method)
     _check_shared_windows(method)
     return method
