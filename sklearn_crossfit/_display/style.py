@@ -14,6 +14,11 @@ INCHES_PER_LETTER = 0.085
 _MAX_INCHES = 60
 
 
+def title(name: object) -> str:
+    """Write out a name that may have several parts."""
+    return ", ".join(map(title, name)) if isinstance(name, tuple) else str(name)
+
+
 def label(value: Any, width: int = 32) -> str:
     """Wrap a user's name, and keep matplotlib from reading it as a formula."""
     # Names have underscores and slashes where prose has spaces.

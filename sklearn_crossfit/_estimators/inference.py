@@ -1,15 +1,37 @@
 """What every estimator of a finite set of parameters offers after its fit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.metaestimators import available_if
 
+from .._inference import projection, subgroups
 from .._inference.aggregation import as_numbers
+from .._inference.estimates import Estimates
+from .._inference.names import as_index
 from .._inference.pooling import interval, summary_table
+from .._inference.row_scores import Exposures, RowScores, parameters
 from .base import BaseCrossFit
+
+_RETURN_A_SCORE = "Have the target return a LinearScore or a Score, and fit again."
+
+
+def kept(estimator: BaseCrossFit, name: str) -> Any:
+    """Return what the fit kept of the training rows, or say why there is nothing."""
+    stored = estimator._fitted_state()["kept"]
+    if name in stored:
+        return stored[name]
+    if not estimator.n_repeats_done_:
+        raise ValueError(
+            "Every repetition failed, so there is no result. See failures_."
+        )
+    raise ValueError(
+        "This estimator was saved by an earlier release, which did not keep the values "
+        "of each row that this needs. To get them, fit again."
+    )
 
 
 def in_mode(mode: str) -> Callable[[Any], bool]:
@@ -27,13 +49,16 @@ class Inference(BaseCrossFit):
     stderr_: Any
 
     @available_if(in_mode("estimate"))
-    def confint(self, level: float = 0.95) -> Any:
+    def confint(self, level: float = 0.95, joint: bool = False) -> Any:
         """Return the confidence interval.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level.
+        joint : bool, default=False
+            If true, several parameters' intervals all hold at once with that
+            probability, as in :meth:`Estimates.summary`.
 
         Returns
         -------
@@ -42,23 +67,25 @@ class Inference(BaseCrossFit):
         """
         self._fitted_state()
         if not hasattr(self, "stderr_"):
-            raise ValueError(
-                "An interval needs a standard error. Have the target return a "
-                "LinearScore, and fit again."
-            )
+            raise ValueError(f"An interval needs a standard error. {_RETURN_A_SCORE}")
+        if joint and np.ndim(self.estimate_):
+            return self.summary(level, joint)[["ci_low", "ci_high"]]
         low, high = interval(self.estimate_, self.stderr_, level)
         if isinstance(low, pd.Series):
             return pd.DataFrame({"ci_low": low, "ci_high": high})
         return low, high
 
     @available_if(in_mode("estimate"))
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """Return the estimates with their standard errors, tests and intervals.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level.
+        joint : bool, default=False
+            If true, several parameters' intervals all hold at once with that
+            probability, as in :meth:`Estimates.summary`.
 
         Returns
         -------
@@ -72,8 +99,75 @@ class Inference(BaseCrossFit):
             raise ValueError("The estimate is not made of numbers; read estimate_.")
         estimate = np.ravel(as_numbers(self.estimate_))
         stderr = np.ravel(getattr(self, "stderr_", np.full(len(names), np.nan)))
-        index = pd.Index(names, name="parameter", tupleize_cols=False)
-        return summary_table(index, estimate, stderr, level)
+        if joint and len(names) > 1 and not np.isnan(stderr).all():
+            return self._result().summary(level, joint)
+        return summary_table(as_index(names), estimate, stderr, level)
+
+    @property
+    def result_(self) -> Estimates:
+        """The parameters as :class:`Estimates`, to compare and combine them."""
+        try:
+            return self._result()
+        except ValueError as error:
+            # Both an AttributeError and a ValueError, so that hasattr works.
+            raise NotFittedError(*error.args) from None
+
+    @available_if(in_mode("estimate"))
+    def effects_by(self, labels: Any) -> Estimates:
+        """Estimate the effect within each subgroup, without fitting a model again.
+
+        The subgroups should depend only on the features, and be chosen before looking
+        at the outcome. Each needs at least 10 rows, or 10 clusters, and every arm.
+
+        Parameters
+        ----------
+        labels : array-like or data frame, with a row for each training row
+            The subgroups: a vector's levels, or a frame's combinations of levels.
+
+        Returns
+        -------
+        Estimates
+            Named by the sorted levels, and with several parameters (level, parameter).
+        """
+        return subgroups.effects_by(self._scores(), labels, self._exposed())
+
+    @available_if(in_mode("estimate"))
+    def project(self, basis: Any, intercept: bool = True) -> Estimates:
+        """Approximate the effect by a linear function of some columns.
+
+        For the average treatment effect this is the best linear projection of each
+        row's effect. No model is fitted again. :meth:`Estimates.at` evaluates the
+        result at new rows.
+
+        Parameters
+        ----------
+        basis : array-like or data frame, with a row for each training row
+            Numeric columns that depend only on the features, such as a spline.
+        intercept : bool, default=True
+            Whether to put a constant before the columns.
+
+        Returns
+        -------
+        Estimates
+            Named by the columns, and with several parameters (column, parameter).
+        """
+        return projection.project(self._scores(), basis, intercept, self._exposed())
+
+    def _result(self) -> Estimates:
+        scores = self._scores()
+        return parameters(scores, slice(len(scores["names"])), scores["names"])
+
+    def _scores(self) -> RowScores:
+        self._fitted_state()
+        if not hasattr(self, "stderr_"):
+            raise ValueError(f"This needs each row's score. {_RETURN_A_SCORE}")
+        return cast(RowScores, kept(self, "scores"))
+
+    def _exposed(self) -> Exposures:
+        variables, exposures = kept(self, "variables"), self._coding.exposures
+        return {
+            n: (variables[n], e.arms) for n, e in exposures.items() if n in variables
+        }
 
     def _estimate_names(self) -> list[Any] | None:
         """Name each number in the estimate; None if it is not made of numbers."""

@@ -9,7 +9,10 @@ from sklearn.base import clone
 
 from .._batch import batch
 from .._display.forest_plot import Line, plot_forest
+from .._display.style import title
+from .._inference.estimates import Estimates
 from .._inference.pooling import summary_table
+from .._inference.row_scores import side_by_side
 from .._spec.settings import check_run_options
 from .base import BaseCrossFit
 from .fitting import read_jobs, store
@@ -70,6 +73,29 @@ class MultiResult(Mapping[Any, Any]):
         index = pd.Index(names, name="method", tupleize_cols=False)
         return pd.concat(tables).set_axis(index, axis=0)
 
+    def estimates(self) -> Estimates:
+        """Return the estimates of all methods, with the covariance between them.
+
+        Use it to test whether two methods differ. Methods without a score, and those
+        in which every repetition failed, are left out.
+
+        Returns
+        -------
+        Estimates
+            Named (method, parameter).
+        """
+        scores = {
+            name: estimator._scores()
+            for name, estimator in self.items()
+            if hasattr(estimator, "stderr_") and estimator.n_repeats_done_
+        }
+        if not scores:
+            raise ValueError(
+                "No method has a score: each is a predictor, failed, or has a target "
+                "that returns neither a LinearScore nor a Score. See summary()."
+            )
+        return side_by_side(scores)
+
     def plot(self, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the rows of :meth:`summary`, with each repetition's estimate behind.
 
@@ -108,12 +134,12 @@ def _lines(name: Any, estimator: Any, level: float) -> Iterator[Line]:
     # A custom aggregator may give an estimate that looks nothing like a repetition.
     if repeats.dtype.kind not in "fiu" or repeats.size != n_done * len(table):
         repeats = np.empty(0)
-    method = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    method = title(name)
     columns = repeats.reshape(-1, len(table)).T
     for row, own in zip(table.itertuples(name=None), columns, strict=True):
         parameter, estimate, low, high = row
-        title = f"{method}: {parameter}" if len(table) > 1 else method
-        yield Line(title, estimate, low, high, own, note if n_done else "failed")
+        heading = f"{method}: {title(parameter)}" if len(table) > 1 else method
+        yield Line(heading, estimate, low, high, own, note if n_done else "failed")
 
 
 def _has_numbers(estimator: BaseCrossFit) -> bool:
@@ -164,7 +190,7 @@ def crossfit_multi(
     Returns
     -------
     MultiResult
-        A fitted clone of each method, ``summary()``, ``plot()`` and ``n_fits``.
+        A fitted clone of each method, with ``summary()`` and ``n_fits``.
 
     Examples
     --------

@@ -1,13 +1,13 @@
-"""Estimates and standard errors from a score that is linear in the parameter."""
+"""Scores that are linear in the parameter."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Below this, relative to the size of its terms, a sum of `a` is rounding error.
-_SINGULAR = 1e-11
+from .influence import weighted
+from .names import check_names
 
 
 class LinearScore:
@@ -36,7 +36,7 @@ class LinearScore:
     """
 
     def __init__(
-        self, a: ArrayLike, b: ArrayLike, names: Sequence[Any] | None = None
+        self, a: ArrayLike, b: ArrayLike, names: Sequence[Hashable] | None = None
     ) -> None:
         self.a, self.b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
         self.names = [names] if isinstance(names, str) else names
@@ -54,94 +54,75 @@ class LinearScore:
                 f"as a number, like b, or of shape (n, k, k); got a {self.a.shape} and "
                 f"b {shape}. Do not sum or average them."
             )
-        if self.names is not None and not len(self.names) == len(set(self.names)) == k:
-            raise ValueError(
-                f"LinearScore has {k} parameters, and needs as many distinct names; "
-                f"got {list(self.names)}."
-            )
+        check_names("LinearScore", self.names, k)
 
     def __repr__(self) -> str:
         return f"<LinearScore a{self.a.shape} b{self.b.shape} names={self.names}>"
 
+    def _take(self, rows: np.ndarray) -> "LinearScore":
+        a = self.a[rows] if self.a.ndim else self.a
+        return LinearScore(a, self.b[rows], self.names)
 
-def score_terms(score: LinearScore) -> tuple[np.ndarray, np.ndarray]:
-    """Return `a` of shape (n, k) or (n, k, k), and `b` of shape (n, k)."""
-    b = score.b.reshape(len(score.b), -1)
-    if score.a.ndim == 3:
-        return score.a, b
-    a = score.a[:, None] if score.a.ndim == 1 else score.a
-    return a if a.shape == b.shape else np.broadcast_to(a, b.shape), b
+    # The rest is for parameters that are solved together.
 
+    def _is_joint(self) -> bool:
+        return self.a.ndim == 3 and self.a.shape[1] > 1
 
-class Solution(NamedTuple):
-    estimate: np.ndarray
-    stderr: np.ndarray
-    leverage: float = 0.0  # the largest share of `a` that one row or cluster holds
+    def _slope(self, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of `a`, and of its absolute values."""
+        w = np.ones(len(self.b)) if weights is None else weights
+        return np.tensordot(w, self.a, 1), np.tensordot(w, np.abs(self.a), 1)
 
+    def _psi(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.a @ theta + self.b)
 
-def _weighted(terms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    return terms if weights is None else (terms.T * weights).T
-
-
-def _inverse_slope(a: np.ndarray) -> np.ndarray | None:
-    """Invert the sum of `a`; None if it is singular, in whatever units."""
-    total, size = a.sum(axis=0), np.abs(a).sum(axis=0)
-    if a.ndim == 2:
-        return np.diag(1 / total) if (np.abs(total) > _SINGULAR * size).all() else None
-    if not (size.any(axis=0).all() and size.any(axis=1).all()):
-        return None
-    rows, columns = np.ones(len(size)), np.ones(len(size))
-    for _ in range(20):  # balance, so that the units of a parameter do not matter
-        rows = 1 / (size * columns).sum(axis=1)
-        columns = 1 / (size.T * rows).sum(axis=1)
-    balanced = rows[:, None] * total * columns
-    if np.linalg.svd(balanced, compute_uv=False)[-1] <= _SINGULAR:
-        return None
-    return np.asarray(columns[:, None] * np.linalg.inv(balanced) * rows)
+    def _diagonal(self) -> np.ndarray:
+        return self.a.diagonal(axis1=1, axis2=2)
 
 
-def root(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Solve for the parameters alone; NaN if these rows do not determine them."""
-    if a.shape[1:] == (1,):  # the usual case, at a third of the cost
-        terms = _weighted(a, weights)
-        total, size = float(terms.sum()), float(np.abs(terms).sum())
-        slope = total if abs(total) > _SINGULAR * size else np.nan
-        return np.array([-float(_weighted(b, weights).sum()) / slope])
-    inverse = _inverse_slope(_weighted(a, weights))
-    if inverse is None:
-        return np.full(b.shape[1], np.nan)
-    return np.asarray(-inverse @ _weighted(b, weights).sum(axis=0))
+class FactoredScore(LinearScore):
+    """A score whose `a` is minus each row's outer product of `left` and `right`.
 
+    The products are never formed. With factors of shape (n, k), `b` may have several
+    blocks of k columns, one for each outcome.
+    """
 
-def solve(
-    a: np.ndarray,
-    b: np.ndarray,
-    weights: np.ndarray | None,
-    clusters: np.ndarray | None,
-) -> Solution:
-    a, b = _weighted(a, weights), _weighted(b, weights)
-    inverse = _inverse_slope(a)
-    if inverse is None:
-        raise ValueError(
-            "The score's `a` is singular: summed over the rows it is zero or has "
-            "dependent columns, so the parameter is not identified. Look for a "
-            "treatment that is constant, repeated, or perfectly predicted by X."
+    def __init__(
+        self,
+        left: np.ndarray,
+        right: np.ndarray,
+        b: np.ndarray,
+        names: Sequence[Hashable] | None = None,
+    ) -> None:
+        self.left, self.right, self.b, self.names = left, right, b, names
+        self.n_blocks = b.shape[1] // left.shape[1]
+        # The trace, which is all of `a` for one column, and finite if `a` is.
+        self.a = -np.einsum("ij,ij->i", left, right)
+
+    def _take(self, rows: np.ndarray) -> "FactoredScore":
+        return FactoredScore(
+            self.left[rows], self.right[rows], self.b[rows], self.names
         )
-    estimate = -inverse @ b.sum(axis=0)
-    psi = (a @ estimate if a.ndim == 3 else a * estimate) + b
-    if clusters is not None:
-        psi = _cluster_sums(psi, clusters)
-    influence = psi @ inverse.T
-    stderr = np.sqrt(np.einsum("ij,ij->j", influence, influence))
-    return Solution(estimate, stderr, _leverage(a, clusters))
+
+    def _is_joint(self) -> bool:
+        return self.left.shape[1] > 1
+
+    def _slope(self, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        left, blocks = weighted(self.left, weights), np.eye(self.n_blocks)
+        total, size = -left.T @ self.right, np.abs(left).T @ np.abs(self.right)
+        return np.kron(blocks, total), np.kron(blocks, size)
+
+    def _psi(self, theta: np.ndarray) -> np.ndarray:
+        fitted = self.right @ theta.reshape(self.n_blocks, -1).T
+        moved = fitted[:, :, None] * self.left[:, None, :]
+        return np.asarray(self.b - moved.reshape(self.b.shape))
+
+    def _diagonal(self) -> np.ndarray:
+        return -self.left * self.right
 
 
-def _cluster_sums(terms: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.bincount(clusters, column) for column in terms.T])
+class OnAllRows(partial[LinearScore]):
+    """A target that is evaluated once, on all rows' out-of-fold predictions.
 
-
-def _leverage(a: np.ndarray, clusters: np.ndarray | None) -> float:
-    sizes = np.abs(a if a.ndim == 2 else a.diagonal(axis1=1, axis2=2))
-    if clusters is not None:
-        sizes = _cluster_sums(sizes, clusters)
-    return max(float(size.max() / (size.sum() or 1)) for size in sizes.T)
+    That suits a score with a pooled step before it, such as a fluctuation.
+    """

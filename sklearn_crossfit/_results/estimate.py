@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from .._data.coding import Coding
+from .._data.dataset import Dataset
 from .._execution.jobs import Job
 from .._inference.aggregation import aggregate, labelled, present, tabulate
-from .._inference.linear_score import Solution
 from .._inference.pooling import pool
+from .._inference.row_scores import RowScores
+from .._inference.solving import Solution, Solved
 from .stderr_checks import doubts_about_stderr
 
 
@@ -26,8 +30,10 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
             "repeat_stderrs_": np.empty(0),
             "panel_estimates_": np.empty(shape),
         }
-    if isinstance(values[0], Solution):
-        return _from_solutions(job, names or list(range(len(values[0].estimate))))
+    if isinstance(values[0], Solved):
+        k = len(values[0].solution.estimate)
+        reported = names or (["estimate"] if k == 1 else list(range(k)))
+        return _from_solutions(job, reported) | _row_state(job, reported)
     asked = (*target.names, *target.optional)
     if "sample_weight" in job.data.variables and "sample_weight" not in asked:
         job.warnings.append(
@@ -47,7 +53,8 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
 def _from_solutions(job: Job, names: list[Any]) -> dict[str, Any]:
     done, chosen = job.finished, slice(len(names))
     shape = (len(done), job.plan.n_folds)
-    pooled = pool([r.value for r in done], job.method.settings.aggregate_repeats)
+    solutions = [repetition.value.solution for repetition in done]
+    pooled = pool(solutions, job.method.settings.aggregate_repeats)
 
     def arrange(values: Any, shape: tuple[int, ...] = ()) -> Any:
         values = np.asarray(values)[..., chosen]
@@ -61,8 +68,37 @@ def _from_solutions(job: Job, names: list[Any]) -> dict[str, Any]:
     return {
         "estimate_": arrange(pooled.estimate),
         "stderr_": arrange(pooled.stderr),
-        "repeat_estimates_": arrange([r.value.estimate for r in done], shape[:1]),
-        "repeat_stderrs_": arrange([r.value.stderr for r in done], shape[:1]),
+        "repeat_estimates_": arrange([s.estimate for s in solutions], shape[:1]),
+        "repeat_stderrs_": arrange([s.stderr for s in solutions], shape[:1]),
         "panel_estimates_": arrange([r.panel_values for r in done], shape),
         "unreported": np.array([pooled.estimate, pooled.stderr])[:, len(names) :],
+    }
+
+
+def _row_state(job: Job, names: list[Any]) -> dict[str, Any]:
+    solved = [repetition.value for repetition in job.finished]
+    variables = variables_to_keep(job.data, job.coding)
+    scores = RowScores(
+        terms=[own.terms for own in solved],
+        estimates=np.array([own.solution.estimate for own in solved]),
+        names=list(names),
+        weights=variables.get("sample_weight"),
+        clusters=job.folds.groups,
+        index=getattr(job.data, "index", None),
+        aggregator=job.method.settings.aggregate_repeats,
+    )
+    return {"scores": scores, "variables": variables}
+
+
+def variables_to_keep(data: Dataset, coding: Coding) -> dict[str, np.ndarray]:
+    """Copy what follow-up questions read, since the user may change the originals."""
+    types: dict[str, DTypeLike] = {"sample_weight": float}
+    for name, exposure in coding.exposures.items():
+        types["y"] = float
+        types[name] = np.min_scalar_type(exposure.n_arms) if exposure.n_arms else float
+        if exposure.is_known:
+            types[str(exposure.nuisance)] = float
+    given = data.variables
+    return {
+        name: given[name].astype(own) for name, own in types.items() if name in given
     }

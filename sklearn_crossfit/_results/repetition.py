@@ -1,7 +1,7 @@
 """What is kept of one repetition, once its fits have run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,7 +11,9 @@ import numpy as np
 from .._data.rows import Rows
 from .._execution.jobs import Harvest, Job
 from .._inference.aggregation import aggregate, check_value
-from .._inference.linear_score import LinearScore, root, score_terms, solve
+from .._inference.linear_score import LinearScore, OnAllRows
+from .._inference.score import Score
+from .._inference.solving import solve_panels
 from .._training.readout import check_finite
 from .evidence import Check, Evidence, Pooling
 from .held_out import held_out_folds, in_row_order, out_of_fold, panel_rows, uses
@@ -27,7 +29,7 @@ class Repetition:
     unvaried: set[str] = field(default_factory=set)  # nuisances that ignore `vary`
     panels: list[Panel] | None = None
     panel_values: list[Any] = field(default_factory=list)
-    value: Any = None  # a Solution for a LinearScore; out-of-fold rows in predict mode
+    value: Any = None  # Solved for a score; out-of-fold rows in predict mode
     names: list[Any] | None = None  # of the parameters or columns
     n_columns: int | None = None  # in predict mode
     warnings: list[str | None] = field(default_factory=list)  # one for each check
@@ -87,55 +89,58 @@ def _predict(done: Repetition, job: Job, harvest: Harvest, keep_rows: bool) -> N
 
 
 def _estimate(done: Repetition, job: Job, harvest: Harvest) -> None:
-    positions, values = [], []
+    evaluate = (
+        _at_once if isinstance(job.method.target.function, OnAllRows) else _by_panel
+    )
+    positions, values = zip(*evaluate(done, job, harvest), strict=True)
+    for kind in (LinearScore, Score):
+        if len({isinstance(value, kind) for value in values}) > 1:
+            raise ValueError(
+                f"The target must return a {kind.__name__} always or never."
+            )
+    if isinstance(values[0], LinearScore | Score):
+        weights, n_rows = job.data.variables.get("sample_weight"), job.data.n_rows
+        done.value = solve_panels(values, positions, n_rows, weights, job.folds.groups)
+        done.panel_values = done.value.panel_estimates
+        done.names = None if values[0].names is None else list(values[0].names)
+    else:
+        done.panel_values = list(values)
+        aggregator = job.method.settings.aggregate_panels
+        done.value = aggregate("aggregate_panels", aggregator, done.panel_values)
+
+
+def _by_panel(
+    done: Repetition, job: Job, harvest: Harvest
+) -> Iterator[tuple[np.ndarray, Any]]:
     for panel, folds in enumerate(held_out_folds(job)):
         rows = panel_rows(job, harvest, panel, folds)
         try:
-            values.append(job.method.target(rows))
-            _check_target(values[-1], len(rows))
+            value = _checked(job.method.target(rows), len(rows))
         except Exception as error:
             error.add_note(f"Panel {panel}: folds {list(folds)}, {len(rows)} rows.")
             raise
-        positions.append(rows.positions)
-    n_scores = sum(isinstance(value, LinearScore) for value in values)
-    if n_scores == len(values):
-        _solve(done, job, positions, values)
-    elif n_scores:
-        raise ValueError("The target must return a LinearScore always or never.")
-    else:
-        done.panel_values = values
-        aggregator = job.method.settings.aggregate_panels
-        done.value = aggregate("aggregate_panels", aggregator, values)
+        yield rows.positions, value
 
 
-def _check_target(value: Any, n_rows: int) -> None:
-    if not isinstance(value, LinearScore):
-        check_value("The target's value", value)
-    elif len(value.b) != n_rows:
-        raise ValueError(
-            f"The LinearScore has {len(value.b)} terms for {n_rows} rows. It needs one "
-            "for each row; give a row that should not count a = b = 0."
-        )
-    else:
+def _at_once(
+    done: Repetition, job: Job, harvest: Harvest
+) -> Iterator[tuple[np.ndarray, Any]]:
+    rows = Rows(job.data, np.arange(job.data.n_rows), done.oof)
+    score = _checked(job.method.target(rows), len(rows))
+    for folds in held_out_folds(job):
+        positions = np.concatenate([harvest.partition.fold_rows(f) for f in folds])
+        yield positions, score._take(positions)
+
+
+def _checked(value: Any, n_rows: int) -> Any:
+    if isinstance(value, LinearScore):
+        if len(value.b) != n_rows:
+            raise ValueError(
+                f"The LinearScore has {len(value.b)} terms for {n_rows} rows. It needs "
+                "one for each row; give a row that should not count a = b = 0."
+            )
         check_finite("The LinearScore's a", value.a)
         check_finite("The LinearScore's b", value.b)
-
-
-def _solve(
-    done: Repetition, job: Job, positions: list[np.ndarray], scores: list[LinearScore]
-) -> None:
-    terms = [score_terms(score) for score in scores]
-    names = [None if score.names is None else list(score.names) for score in scores]
-    if any(n != names[0] for n in names) or len({a.shape[1:] for a, _ in terms}) > 1:
-        raise ValueError(
-            "The LinearScore must have the same parameters in every panel."
-        )
-    weights = job.data.variables.get("sample_weight")
-    a, b = (np.zeros((job.data.n_rows, *part.shape[1:])) for part in terms[0])
-    for rows, (panel_a, panel_b) in zip(positions, terms, strict=True):
-        # Every row is in equally many panels, so its sum serves as well as its mean.
-        a[rows] += panel_a
-        b[rows] += panel_b
-        own = None if weights is None else weights[rows]
-        done.panel_values.append(root(panel_a, panel_b, own))
-    done.value, done.names = solve(a, b, weights, job.folds.groups), names[0]
+    elif not isinstance(value, Score):
+        check_value("The target's value", value)
+    return value

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._data.variables import is_numeric
 from .._execution.jobs import Job
-from .._inference.linear_score import Solution
+from .._inference.solving import Solution
 
 # With fewer, the cluster-robust variance is known to be too small.
 _FEW_CLUSTERS = 20

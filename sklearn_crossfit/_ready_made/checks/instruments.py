@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.dataset import Dataset
-from ..._inference.linear_score import solve
+from ..._inference.solving import solve
 from ..._results.evidence import Evidence
 from ..formulas import dose_residuals
 

@@ -1,0 +1,339 @@
+"""Estimates with their joint uncertainty: what every follow-up question returns."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .._display.estimates_view import plot_estimates, table_html, table_text
+from .._spec.settings import Aggregator
+from .._stored import FORMAT, check_format
+from .basis import Columns, read_new_basis
+from .delta import linearise
+from .influence import (
+    Influence,
+    chained,
+    correlation_roots,
+    influence_of,
+    mean_correlation,
+    row_values,
+    stderrs,
+)
+from .joint import max_t, wald
+from .names import as_index, crossed
+from .pooling import over_repeats, pooled, summary_table
+
+# With less variance in some direction, estimates that were pooled one by one no longer
+# agree well enough with their pooled correlation for a test.
+_WELL_CONDITIONED = 0.1
+
+
+class _State(TypedDict):
+    """Plain, because it is pickled. With `log`, all numbers are of the logarithms."""
+
+    format: int
+    names: pd.Index
+    repeats: np.ndarray  # (R, k)
+    influence: Influence
+    aggregator: Aggregator
+    estimate: np.ndarray
+    stderr: np.ndarray
+    log: bool
+    quantity: str  # what the numbers are, for an axis
+    along: pd.Index | None  # where on a horizontal axis a plot puts each estimate
+    projection: tuple[Columns, pd.Index] | None  # its basis, and what was projected
+
+
+class Estimates:
+    """Named estimates, with all that is needed to compare and combine them.
+
+    It comes from an estimator's ``result_``, ``effects_by``, ``project`` or
+    ``contrast``, or from :meth:`MultiResult.estimates`; do not construct it yourself.
+    Everything is computed within each repetition, and then pooled as the estimator's
+    own estimate is. It prints as its summary.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import AverageTreatmentEffect
+    >>> rng = np.random.default_rng(0)
+    >>> X, treated = rng.normal(size=(8000, 2)), rng.random(8000) < 0.5
+    >>> age = np.where(X[:, 0] > 0, "old", "young")
+    >>> y = treated * np.where(age == "old", 3, 1) + rng.normal(size=8000)
+    >>> model = AverageTreatmentEffect(Ridge(), 0.5, random_state=0)
+    >>> by_age = model.fit(X, y, treatment=treated).effects_by(age)
+    >>> by_age.estimate.round().to_dict()
+    {'old': 3.0, 'young': 1.0}
+    >>> gap = by_age.derive(lambda effect: effect["old"] - effect["young"])
+    >>> bool(gap.summary()["p_value"].item() < 0.001)
+    True
+    """
+
+    def __init__(self, state: _State) -> None:
+        self._state = state
+
+    def __getstate__(self) -> _State:
+        return self._state
+
+    def __setstate__(self, state: _State) -> None:
+        check_format(state["format"])
+        self._state = state
+
+    def __repr__(self) -> str:
+        return table_text(self.summary(), self._state["log"])
+
+    def _repr_html_(self) -> str:
+        return table_html(self.summary(), self._state["log"])
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The estimates, as a Series."""
+        values = self._shown(self._state["estimate"])
+        return pd.Series(values, self._state["names"], name="estimate", copy=True)
+
+    @property
+    def stderr(self) -> pd.Series:
+        """The standard errors; for a ratio, that of its logarithm times the ratio."""
+        values = self._state["stderr"] * self._slope(self._state["estimate"])
+        return pd.Series(values, self._state["names"], name="stderr")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The repetitions' mean correlation, scaled by the standard errors."""
+        names, stderr = self._state["names"], self.stderr.to_numpy()
+        values = mean_correlation(self._state["influence"]) * np.outer(stderr, stderr)
+        return pd.DataFrame(values, names, names)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """Each row's part in each estimate's error: (repetitions, rows, estimates).
+
+        Added up within each group and then squared, a repetition's values sum to its
+        variance.
+        """
+        values = row_values(self._state["influence"])
+        values *= self._slope(self._state["repeats"])[:, None, :]
+        return values
+
+    def summary(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
+        """Return the estimates with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        joint : bool, default=False
+            If true, all intervals hold at once with that probability, and the p-values
+            allow for the number of tests (the max-t method).
+
+        Returns
+        -------
+        DataFrame
+            A row per estimate: ``estimate``, ``stderr``, ``z``, ``p_value``,
+            ``ci_low`` and ``ci_high``. A ratio is tested against 1, on the log scale.
+        """
+        state = self._state
+        estimate, stderr = state["estimate"], state["stderr"]
+        table = summary_table(state["names"], estimate, stderr, level)
+        if joint:
+            roots = correlation_roots(state["influence"])
+            critical, table["p_value"] = max_t(table["z"].to_numpy(), roots, level)
+            table["ci_low"] = estimate - critical * stderr
+            table["ci_high"] = estimate + critical * stderr
+        if state["log"]:
+            for column in ("estimate", "ci_low", "ci_high"):
+                table[column] = self._shown(table[column].to_numpy())
+            table["stderr"] = self.stderr.to_numpy()
+        return table
+
+    def confint(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
+        """Return the columns ``ci_low`` and ``ci_high`` of :meth:`summary`.
+
+        Parameters
+        ----------
+        level, joint
+            As in :meth:`summary`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self.summary(level, joint)[["ci_low", "ci_high"]]
+
+    def derive(self, function: Callable[[pd.Series], object]) -> "Estimates":
+        """Estimate smooth functions of these estimates, by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Maps a Series like ``estimate`` to a number, or to a dict or Series of them.
+
+        Returns
+        -------
+        Estimates
+        """
+        if not callable(function):
+            raise TypeError(
+                "derive needs a function of a Series of estimates, such as "
+                f"lambda e: e.iloc[1] - e.iloc[0]; got {function!r}."
+            )
+        state = self._state
+        names, values, gradient = linearise(
+            lambda point: function(self._shown(point)),
+            state["names"],
+            state["repeats"],
+            stderrs(state["influence"]),
+        )
+        influence = chained(state["influence"], gradient)
+        return assemble(values, influence, names, state["aggregator"])
+
+    def at(self, basis: Any) -> "Estimates":
+        """Return the effect that a projection fits at new rows.
+
+        With ``joint=True``, the result's intervals are a uniform band over those rows.
+
+        Parameters
+        ----------
+        basis : array or data frame
+            The columns that ``project`` was given, without the intercept. The result
+            has its pandas index, which is also the horizontal axis of :meth:`plot`.
+
+        Returns
+        -------
+        Estimates
+        """
+        if self._state["projection"] is None:
+            raise ValueError("Only the result of project can be evaluated at new rows.")
+        columns, parameters = self._state["projection"]
+        values, rows, along = read_new_basis(basis, columns)
+        k = len(parameters)
+        names = crossed(rows, parameters)
+        result = self._linear(np.kron(values, np.eye(k)), names, along=along.repeat(k))
+        result._state["quantity"] = "fitted effect"
+        return result
+
+    def wald_test(self) -> pd.Series:
+        """Test that all the estimates are zero, or that all the ratios are one.
+
+        To test that they are equal, :meth:`derive` their differences first.
+
+        Returns
+        -------
+        Series
+            The chi-squared ``statistic``, its ``df`` and its ``p_value``.
+        """
+        state = self._state
+        roots = correlation_roots(state["influence"])
+        root = np.hstack(roots) / np.sqrt(len(roots))
+        spread = np.linalg.svd(root, compute_uv=False)
+        if len(spread) == len(root) and spread[-1] ** 2 >= _WELL_CONDITIONED:
+            statistic, df = wald(state["estimate"], state["stderr"], root)
+        else:
+            tests = map(wald, state["repeats"], stderrs(state["influence"]), roots)
+            statistics, dfs = np.transpose(list(tests))
+            statistic = float(over_repeats(statistics, state["aggregator"]))
+            df = dfs.max()
+        p_value = chdtrc(df, statistic)
+        return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+
+    def plot(self, ax: Any = None, *, level: float = 0.95, joint: bool = False) -> Any:
+        """Draw a forest plot, or after :meth:`at` a curve with its band.
+
+        This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure.
+        level, joint
+            As in :meth:`summary`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        state, table = self._state, self.summary(level, joint)
+        options = state["quantity"], state["log"], state["along"]
+        return plot_estimates(table, level, joint, *options, ax)
+
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self._state["log"] else values
+
+    def _slope(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(values) if self._state["log"] else np.ones_like(values)
+
+    def _linear(
+        self,
+        matrix: np.ndarray,
+        names: Sequence[Hashable] | pd.Index,
+        along: pd.Index | None = None,
+    ) -> "Estimates":
+        """Return `matrix @ estimates`, for a matrix of shape (m, k) or (R, m, k)."""
+        state = self._state
+        return assemble(
+            (matrix @ state["repeats"][:, :, None])[:, :, 0],
+            chained(state["influence"], matrix),
+            names,
+            state["aggregator"],
+            log=state["log"],
+            quantity=state["quantity"],
+            along=along,
+        )
+
+    def _select(self, positions: Sequence[int] | np.ndarray) -> "Estimates":
+        names = self._state["names"]
+        return self._linear(np.eye(len(names))[positions], names[positions])
+
+
+def make_estimates(
+    estimates: np.ndarray,
+    influence: Sequence[np.ndarray],
+    names: Sequence[Hashable] | pd.Index,
+    clusters: np.ndarray | None = None,
+    aggregator: Aggregator = "median",
+    *,
+    quantity: str = "estimate",
+    along: pd.Index | None = None,
+) -> Estimates:
+    """Pool estimates of shape (R, k), with influence values of shape (R, n, k)."""
+    factors = influence_of(influence, clusters)
+    return assemble(
+        np.asarray(estimates),
+        factors,
+        names,
+        aggregator,
+        quantity=quantity,
+        along=along,
+    )
+
+
+def assemble(
+    repeats: np.ndarray,
+    influence: Influence,
+    names: Sequence[Hashable] | pd.Index,
+    aggregator: Aggregator,
+    *,
+    log: bool = False,
+    quantity: str = "estimate",
+    along: pd.Index | None = None,
+    projection: tuple[Columns, pd.Index] | None = None,
+) -> Estimates:
+    estimate, stderr = pooled(repeats, stderrs(influence), aggregator)
+    state = _State(
+        format=FORMAT,
+        names=as_index(names),
+        repeats=repeats,
+        influence=influence,
+        aggregator=aggregator,
+        estimate=estimate,
+        stderr=stderr,
+        log=log,
+        quantity=quantity,
+        along=along,
+        projection=projection,
+    )
+    return Estimates(state)

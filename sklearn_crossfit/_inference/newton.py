@@ -1,0 +1,174 @@
+"""Finding the root of a score, in a way that no choice of units affects."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._messages import listing
+from .influence import per_unit, weighted
+
+Psi = Callable[[np.ndarray], np.ndarray]  # from (k,) parameters to (n, k) terms
+
+# A derivative is taken over a step that changes the terms by about this share.
+_CHANGE = 1e-5
+# Such a derivative has about ten good digits, so it is singular below this.
+_SINGULAR = 1e-9
+# In standard errors: how near the root to aim, and what will do if rounding stops that.
+_AIM, _ENOUGH = 1e-9, 1e-4
+
+
+class NoRoot(ValueError):
+    pass
+
+
+class Root(NamedTuple):
+    theta: np.ndarray
+    inverse: np.ndarray  # of the summed derivative
+    diagonal: np.ndarray  # (n, k): each term's derivative in its own parameter
+
+
+def balancing(size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return factors for the rows and columns that take a matrix's units away."""
+    rows = columns = np.ones(len(size))
+    for _ in range(20):
+        rows = per_unit(np.ones(len(size)), size @ columns)
+        columns = per_unit(np.ones(len(size)), rows @ size)
+    return rows, columns
+
+
+def inverse_of(total: np.ndarray, size: np.ndarray, least: float) -> np.ndarray | None:
+    """Invert a sum of matrices; None if it is singular beside the `size` of them."""
+    rows, columns = balancing(size)
+    balanced = rows[:, None] * total * columns
+    if np.linalg.svd(balanced, compute_uv=False)[-1] <= least:
+        return None
+    return np.asarray(columns[:, None] * np.linalg.inv(balanced) * rows)
+
+
+def find_root(
+    psi: Psi, start: np.ndarray, weights: np.ndarray | None, max_steps: int = 200
+) -> Root:
+    """Solve by Newton's method, with each step shortened until it makes progress."""
+
+    def terms_at(theta: np.ndarray) -> np.ndarray:
+        return weighted(psi(theta), weights)
+
+    with np.errstate(all="ignore"):
+        theta, terms = start, terms_at(start)
+        if not np.isfinite(terms).all():
+            raise NoRoot(
+                f"The Score's psi is not finite at start={_written(start)}. Choose a "
+                "start at which it is, and look for a division by zero."
+            )
+        steps = _CHANGE * np.where(start == 0, 1, np.abs(start))
+        floor = np.zeros(len(start))
+        for _ in range(max_steps):
+            scale = np.maximum(np.abs(terms).sum(axis=0), floor)
+            slope, size, diagonal = _derivative(
+                terms_at, theta, scale, steps, len(terms)
+            )
+            total, inverse = terms.sum(axis=0), inverse_of(slope, size, _SINGULAR)
+            distance, solver = np.inf, inverse
+            if solver is None:  # as it may well be at a start of zero
+                rows, columns = balancing(size)
+                solver = np.linalg.pinv(rows[:, None] * slope * columns, _SINGULAR)
+                solver = columns[:, None] * solver * rows
+            else:
+                stderr = np.linalg.norm(terms @ solver.T, axis=0)
+                distance = per_unit(np.abs(solver @ total), stderr).max()
+                # An equation that only ties parameters together has no size at a root.
+                floor = 0.01 * size @ stderr
+            exact = (np.abs(total) <= 1e-15 * size @ np.abs(theta)).all()
+            done = exact or distance <= _AIM
+            moved = None if done else _advance(terms_at, theta, terms, solver)
+            if moved is None:
+                if inverse is not None and (done or distance <= _ENOUGH):
+                    return Root(theta, inverse, diagonal)
+                break
+            theta, terms = moved
+    cause = (
+        "its derivative is singular, so the parameters are not identified there"
+        if inverse is None
+        else "the terms still do not sum to zero"
+    )
+    raise NoRoot(
+        f"The Score has no root that could be found from start={_written(start)}: the "
+        f"search ended at {_written(theta)}, where {cause}. Check that a solution "
+        "exists and that psi is smooth in each parameter, or try another start."
+    )
+
+
+def _advance(
+    psi: Psi, theta: np.ndarray, terms: np.ndarray, solver: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Step to where the same derivative asks for a shorter step than it does here."""
+    step = -solver @ terms.sum(axis=0)
+    unit = np.abs(solver) @ np.abs(terms).sum(axis=0)
+    before = per_unit(step, unit)
+    length, share, too_short, too_long = np.linalg.norm(before), 1.0, 0.0, 1.0
+    for _ in range(150):
+        point = theta + share * step
+        if (point == theta).all():
+            break
+        terms = psi(point)
+        after = per_unit(-solver @ terms.sum(axis=0), unit)
+        if np.linalg.norm(after) < (1 - max(share / 100, 1e-12)) * length:
+            return point, terms
+        if np.linalg.norm(after - before) > 1e-11 * length or np.isnan(after).any():
+            too_long = share
+        elif share == 1:
+            break
+        else:  # psi is flat here, as a bounded one is far from its root
+            too_short = share
+        share = (too_short + too_long) / 2
+    return None
+
+
+def _written(theta: np.ndarray) -> str:
+    return listing(float(f"{value:.6g}") for value in theta)
+
+
+def _derivative(
+    psi: Psi, theta: np.ndarray, scale: np.ndarray, steps: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the summed derivative, its absolute sum, and its diagonal for each row.
+
+    `steps` is updated in place, as the first guess for the next call.
+    """
+    k = len(theta)
+    slope, size, diagonal = np.zeros((k, k)), np.zeros((k, k)), np.zeros((n, k))
+    for j in range(k):
+        found = _difference(psi, theta, j, steps[j], scale)
+        if found is not None:
+            steps[j], by_row = found
+            slope[:, j], size[:, j] = by_row.sum(axis=0), np.abs(by_row).sum(axis=0)
+            diagonal[:, j] = by_row[:, j]
+    return slope, size, diagonal
+
+
+def _difference(
+    psi: Psi, theta: np.ndarray, j: int, step: float, scale: np.ndarray
+) -> tuple[float, np.ndarray] | None:
+    """Find a step of the right size in one parameter, and differentiate over it.
+
+    None if there is no such step, because psi ignores the parameter or jumps.
+    """
+    least, too_small, too_large = 1e-10 * abs(theta[j]), 0.0, np.inf
+    for _ in range(30):
+        step = max(step, least)
+        up, down = theta.copy(), theta.copy()
+        up[j] += step
+        down[j] -= step
+        change = psi(up) - psi(down)
+        moved = np.abs(change).sum(axis=0)
+        excess = np.max(moved / np.where(scale > 0, scale, 1)) / _CHANGE
+        if np.isfinite(excess) and excess > 0.1 and (excess < 10 or step == least):
+            return step, change / (up[j] - down[j])
+        if excess <= 0.1:
+            too_small, step = step, step / max(excess, 1e-4)
+        else:
+            too_large, step = step, step / (excess if excess < 1e4 else 1e4)
+        if not too_small < step < too_large:
+            step = np.sqrt(too_small * too_large)
+    return None

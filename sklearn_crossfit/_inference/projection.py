@@ -1,0 +1,172 @@
+"""A linear score, solved for an effect that is linear in some columns."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import counted, quote, warn
+from .basis import as_basis, read_basis
+from .estimates import Estimates, assemble
+from .influence import influence_of, per_unit
+from .names import as_index, crossed
+from .newton import inverse_of
+from .row_scores import Exposures, RowScores, check_rows, n_rows, separate_terms
+from .solving import SINGULAR
+from .subgroups import TOO_FEW, rows_in_use, unit_name
+
+# An eigenvalue of the columns' correlation below this is rounding error.
+_COLLINEAR = 1e-13
+_DOMINANT_SHARE = 0.5
+_CHUNK_ROWS = 2**13  # small enough to stay in the processor's cache
+
+
+def project(
+    scores: RowScores, basis: Any, intercept: bool, exposures: Exposures
+) -> Estimates:
+    pairs = separate_terms(scores, "project")
+    basis = as_basis(basis)
+    check_rows("basis", basis, n_rows(scores), scores["index"])
+    values, columns = read_basis(basis, intercept)
+    names = ["intercept"] * columns["intercept"] + columns["names"]
+    used = np.zeros(len(values))
+    used[rows_in_use(*pairs[0])] = 1
+    back = _orthonormalise(values, used, columns["intercept"], names)
+    _check_arms(values, used, exposures)
+    (_, p), k = values.shape, len(scores["names"])
+    estimates, terms = np.empty((len(pairs), p, k)), []
+    gradient = np.zeros((len(pairs), p, k, p, k))
+    for r, (a, b) in enumerate(pairs):
+        psi = np.empty(b.shape)
+        for j in range(k):
+            inverse = _inverse_slope(values, a[:, j])
+            coefficients = -inverse @ (b[:, j] @ values)
+            psi[:, j] = a[:, j] * (values @ coefficients) + b[:, j]
+            estimates[r, :, j] = back @ coefficients
+            gradient[r, :, j, :, j] = -back @ inverse
+        terms.append(psi)
+    _check_support(values, pairs[0][0], used, scores["clusters"])
+    parameters = as_index(scores["names"])
+    square = gradient.reshape(len(pairs), p * k, p * k)
+    return assemble(
+        estimates.reshape(len(pairs), -1),
+        influence_of(terms, scores["clusters"], values, square),
+        crossed(pd.Index(names, name="term", tupleize_cols=False), parameters),
+        scores["aggregator"],
+        quantity="coefficient",
+        projection=(columns, parameters),
+    )
+
+
+def _chunks(n: int) -> list[slice]:
+    return [slice(start, start + _CHUNK_ROWS) for start in range(0, n, _CHUNK_ROWS)]
+
+
+def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    parts = (values[c].T * weights[c] @ values[c] for c in _chunks(len(values)))
+    return np.asarray(sum(parts))
+
+
+def _orthonormalise(
+    values: np.ndarray, used: np.ndarray, intercept: bool, names: list[Hashable]
+) -> np.ndarray:
+    """Replace the columns by orthonormal ones; return what maps coefficients back.
+
+    The sums of squares of a year and its square, say, would lose most of their digits.
+    """
+    centring = np.eye(len(names))
+    if intercept:
+        centring[0, 1:] = -(used @ values)[1:] / used.sum()
+        values[:, 1:] += centring[0, 1:]
+    gram = _gram(values, used)
+    scale = np.sqrt(gram.diagonal())
+    correlation = per_unit(gram, np.outer(scale, scale))
+    spread, directions = np.linalg.eigh(correlation)
+    if spread[0] <= _COLLINEAR * spread[-1]:
+        involved = _involved(directions[:, 0], names)
+        cure = ", or pass intercept=False" if intercept else ""
+        raise ValueError(
+            f"basis is collinear: {involved} is constant, or a combination of the "
+            f"other columns. Drop a column{cure}."
+        )
+    rotation = np.linalg.inv(np.linalg.cholesky(correlation)).T / scale[:, None]
+    for chunk in _chunks(len(values)):
+        values[chunk] = (rotation.T @ values[chunk].T).T
+    return centring @ rotation
+
+
+def _involved(direction: np.ndarray, names: list[Hashable]) -> str:
+    """Name the last of the columns that a direction without variance involves."""
+    size = np.abs(direction)
+    return quote(names[np.flatnonzero(size > 0.01 * size.max())[-1]])
+
+
+def _inverse_slope(values: np.ndarray, a: np.ndarray) -> np.ndarray:
+    slope = _gram(values, a)
+    one_sign = a.max() <= 0 or a.min() >= 0
+    scale = np.sqrt(
+        np.abs((slope if one_sign else _gram(values, np.abs(a))).diagonal())
+    )
+    inverse = inverse_of(slope, np.outer(scale, scale), SINGULAR)
+    if inverse is None:
+        raise ValueError(
+            "The projection is not identified: basis is collinear among the rows where "
+            "the score's `a` is not zero. Use fewer columns."
+        )
+    return inverse
+
+
+def _check_arms(values: np.ndarray, used: np.ndarray, exposures: Exposures) -> None:
+    for name, (codes, arms) in exposures.items():
+        for code, arm in enumerate(arms or ()):
+            spread = np.linalg.eigvalsh(_gram(values, used * (codes == code)))
+            if spread[0] <= 1e-10 * spread[-1]:
+                raise ValueError(
+                    f"basis is collinear among the rows with {name} = {quote(arm)}, so "
+                    "it singles out a subgroup in which the arms cannot be compared. "
+                    "Merge categories, or use fewer columns."
+                )
+
+
+def _check_support(
+    values: np.ndarray, a: np.ndarray, used: np.ndarray, clusters: np.ndarray | None
+) -> None:
+    """The fit follows a unit that has most of the say somewhere, hiding its error."""
+    unit, p = unit_name(clusters), values.shape[1]
+    sizes = used if clusters is None else np.bincount(clusters, used)
+    n_units = int(np.count_nonzero(sizes))
+    if n_units < max(TOO_FEW, 2 * p):
+        raise ValueError(
+            f"The score has {counted(n_units, unit)}, too few for intervals on "
+            f"{counted(p, 'coefficient')}, which need {max(TOO_FEW, 2 * p)}."
+        )
+    share = max(_largest_share(values, np.abs(own), clusters) for own in a.T)
+    cure = "Merge rare categories, use fewer knots, or cap a column's extreme values."
+    if share > 1 - 1e-8:
+        raise ValueError(
+            f"basis singles out one {unit}, which is too few for an interval. {cure}"
+        )
+    if share > _DOMINANT_SHARE:
+        warn(
+            f"One {unit} has {share:.0%} of the say in a part of the projection, so "
+            f"the standard errors there are likely too small. {cure}",
+        )
+
+
+def _largest_share(
+    values: np.ndarray, sizes: np.ndarray, clusters: np.ndarray | None
+) -> float:
+    """Return the largest leverage of a row or cluster, exactly where it is dominant."""
+    whiten = np.linalg.inv(np.linalg.cholesky(_gram(values, sizes)))
+    leverage = sizes * np.concatenate(
+        [np.square(whiten @ values[c].T).sum(axis=0) for c in _chunks(len(values))]
+    )
+    if clusters is None:
+        return float(leverage.max())
+    largest = 0.0
+    for cluster in np.flatnonzero(np.bincount(clusters, leverage) > _DOMINANT_SHARE):
+        rows = clusters == cluster
+        own = whiten @ _gram(values[rows], sizes[rows]) @ whiten.T
+        largest = max(largest, np.linalg.eigvalsh(own)[-1])
+    return largest

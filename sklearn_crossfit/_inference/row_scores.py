@@ -1,0 +1,143 @@
+"""What a fitted estimator keeps of its score, so that no later question needs a fit."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from .._data import containers
+from .._messages import counted, quote, warn
+from .._spec.settings import Aggregator
+from .estimates import Estimates, make_estimates
+from .solving import Terms, influence_values
+
+
+class RowScores(TypedDict):
+    """Plain, because estimators pickle it."""
+
+    terms: list[Terms]  # by repetition
+    estimates: np.ndarray  # (R, columns of the score)
+    names: list[Hashable]  # of the parameters to report, which are the first columns
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+    index: pd.Index | None  # of the training rows, if they came with one
+    aggregator: Aggregator
+
+
+# Treatments and instruments, which must vary wherever an effect is estimated: by name,
+# each row's position in the arms and those arms, or its dose and None.
+Exposures = Mapping[str, tuple[np.ndarray, list[Hashable] | None]]
+
+
+def n_rows(scores: RowScores) -> int:
+    return len(scores["terms"][0]["b"])
+
+
+def influences(scores: RowScores, columns: slice) -> list[np.ndarray]:
+    return [
+        influence_values(_columns(terms, columns), estimate[columns], scores["weights"])
+        for terms, estimate in zip(scores["terms"], scores["estimates"], strict=True)
+    ]
+
+
+def _columns(terms: Terms, columns: slice) -> Terms:
+    a = terms["a"]
+    shared = a is None or a.shape[1] == 1
+    return Terms(
+        a=a if a is None or shared else a[:, columns], b=terms["b"][:, columns]
+    )
+
+
+def parameters(
+    scores: RowScores, columns: slice, names: list[Hashable] | pd.Index
+) -> Estimates:
+    return make_estimates(
+        scores["estimates"][:, columns],
+        influences(scores, columns),
+        names,
+        scores["clusters"],
+        scores["aggregator"],
+    )
+
+
+def separate_terms(
+    scores: RowScores, question: str
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each repetition's weighted `a` and `b`, both of shape (n, k)."""
+    pairs, weights = [], scores["weights"]
+    for terms in scores["terms"]:
+        terms = _columns(terms, slice(len(scores["names"])))
+        a, b = terms["a"], terms["b"]
+        if a is None:
+            raise ValueError(
+                f"{question} needs a linear score whose parameters are solved one by "
+                "one, and these were solved together. Fit one treatment at a time, or "
+                "use AverageTreatmentEffect for several arms."
+            )
+        if weights is not None:
+            a, b = a * weights[:, None], b * weights[:, None]
+        pairs.append((np.broadcast_to(a, b.shape), b))
+    return pairs
+
+
+def check_rows(name: str, values: Any, n: int, index: pd.Index | None) -> None:
+    """Check that an argument follows the training rows."""
+    found = containers.n_rows(values)
+    if found != n:
+        raise ValueError(
+            f"{name} has {counted(found, 'row')}, but the estimator was fitted on "
+            f"{n:,}. Pass one for each training row, in the same order."
+        )
+    own = containers.pandas_index(values)
+    if own is not None and index is not None and not own.equals(index):
+        warn(
+            f"The pandas index of {name} disagrees with that of the training rows. "
+            "Rows are matched by position, not by index. If that is wrong, align them; "
+            "if it is right, give it the training rows' index.",
+        )
+
+
+def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
+    """Join the parameters of methods that were fitted on the same rows.
+
+    A method with fewer repetitions than the others goes through its own again, for
+    comparisons; its estimate and standard error stay those that it has alone.
+    """
+    (first_name, first), *others = methods.items()
+    for name, scores in others:
+        if n_rows(scores) != n_rows(first) or not np.array_equal(
+            np.asarray(scores["clusters"]), np.asarray(first["clusters"])
+        ):
+            raise ValueError(
+                f"The methods {quote(first_name)} and {quote(name)} do not have the "
+                "same rows and groups, so there is no covariance between them. Give "
+                "all methods the same groups, or read each one's result_."
+            )
+    alone = [
+        parameters(scores, slice(len(scores["names"])), scores["names"])._state
+        for scores in methods.values()
+    ]
+    repeats = range(max(len(state["repeats"]) for state in alone))
+
+    def across(parts: list[Any]) -> list[np.ndarray]:
+        return [np.hstack([part[r % len(part)] for part in parts]) for r in repeats]
+
+    levels = [
+        [method for method, scores in methods.items() for _ in scores["names"]],
+        [name for scores in methods.values() for name in scores["names"]],
+    ]
+    agree = all(scores["aggregator"] == first["aggregator"] for _, scores in others)
+    result = make_estimates(
+        np.array(across([state["repeats"] for state in alone])),
+        across([state["influence"]["terms"] for state in alone]),
+        pd.MultiIndex.from_arrays(
+            [pd.Index(level, tupleize_cols=False) for level in levels],
+            names=["method", "parameter"],
+        ),
+        first["clusters"],
+        first["aggregator"] if agree else "median",
+    )
+    result._state["estimate"] = np.hstack([state["estimate"] for state in alone])
+    result._state["stderr"] = np.hstack([state["stderr"] for state in alone])
+    return result

@@ -1,0 +1,139 @@
+"""A linear score, solved within each subgroup of the rows."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import counted, listing, quote, warn
+from .estimates import Estimates, assemble
+from .influence import cluster_sums, influence_of
+from .labels import read_labels
+from .names import as_index, crossed
+from .row_scores import Exposures, RowScores, n_rows, separate_terms
+from .solving import SINGULAR
+
+# Rows or clusters. With 10 a 95% interval for a mean covers 90%, and with 20, 93%.
+TOO_FEW, FEW = 10, 20
+_FEW_IN_AN_ARM = 5
+_WEAK = 10  # as for an instrument's first-stage F
+
+_MERGE = "Merge it with another subgroup, or use project for a smooth trend."
+
+
+def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimates:
+    pairs = separate_terms(scores, "effects_by")
+    codes, levels = read_labels(labels, n_rows(scores), scores["index"])
+    used = rows_in_use(*pairs[0])
+    clusters = None if scores["clusters"] is None else scores["clusters"][used]
+    doubts = _check_sizes(codes[used], levels, clusters)
+    for name, (values, arms) in exposures.items():
+        doubts += _check_varies(codes[used], levels, clusters, name, values[used], arms)
+    estimates, terms = [], []
+    for a, b in pairs:
+        slope = cluster_sums(a, codes)
+        flat = np.abs(slope) <= SINGULAR * cluster_sums(np.abs(a), codes)
+        for level in levels[flat.any(axis=1)]:
+            raise ValueError(
+                f"The score's `a` sums to zero in the subgroup {quote(level)}, so its "
+                f"effect is not identified. {_MERGE}"
+            )
+        estimate = -cluster_sums(b, codes) / slope
+        estimates.append(estimate.ravel())
+        terms.append((a * estimate[codes] + b) / -slope[codes])
+    for doubt in doubts or _weakly_identified(pairs[0][0], codes, levels):
+        warn(f"{doubt} {_MERGE}")
+    return assemble(
+        np.array(estimates),
+        influence_of(terms, scores["clusters"], codes),
+        crossed(levels, as_index(scores["names"])),
+        scores["aggregator"],
+        quantity="effect",
+    )
+
+
+def rows_in_use(a: np.ndarray, b: np.ndarray) -> np.ndarray | slice:
+    """Leave out rows that have no weight or were trimmed."""
+    used = np.asarray(a.any(axis=1) | b.any(axis=1))
+    return slice(None) if used.all() else used
+
+
+def unit_name(clusters: np.ndarray | None) -> str:
+    return "row" if clusters is None else "cluster"
+
+
+def _count_units(
+    cells: np.ndarray, n_cells: int, clusters: np.ndarray | None
+) -> np.ndarray:
+    if clusters is not None:
+        cells = pd.unique(clusters * np.int64(n_cells) + cells) % n_cells
+    return np.bincount(cells, minlength=n_cells)
+
+
+def _check_sizes(
+    codes: np.ndarray, levels: pd.Index, clusters: np.ndarray | None
+) -> list[str]:
+    counts, unit = _count_units(codes, len(levels), clusters), unit_name(clusters)
+    if counts.min() < TOO_FEW:
+        n_others = int((counts < TOO_FEW).sum()) - 1
+        others = f" So it is with {counted(n_others, 'other')}." if n_others else ""
+        raise ValueError(
+            f"The subgroup {quote(levels[counts.argmin()])} has only "
+            f"{counted(counts.min(), unit)} in the score, too few for an interval, "
+            f"which needs {TOO_FEW}.{others} {_MERGE}"
+        )
+    if counts.min() >= FEW:
+        return []
+    return [
+        f"A subgroup with fewer than {FEW} {unit}s gets a standard error that is "
+        f"likely too small: {listing(levels[counts < FEW])}."
+    ]
+
+
+def _check_varies(
+    codes: np.ndarray,
+    levels: pd.Index,
+    clusters: np.ndarray | None,
+    name: str,
+    values: np.ndarray,
+    arms: list[Hashable] | None,
+) -> list[str]:
+    if arms is None:
+        example = np.empty(len(levels))
+        example[codes] = values
+        for level in levels[np.bincount(codes, values != example[codes]) == 0]:
+            raise ValueError(
+                f"The {name} is constant in the subgroup {quote(level)}, so there is "
+                f"no effect to estimate there. {_MERGE}"
+            )
+        return []
+    cells = codes * len(arms) + values.astype(int, copy=False)
+    counts = _count_units(cells, len(levels) * len(arms), clusters)
+    level, arm = divmod(int(counts.argmin()), len(arms))
+    subgroup, given = quote(levels[level]), f"with {name} = {quote(arms[arm])}"
+    if not counts.min():
+        raise ValueError(
+            f"The subgroup {subgroup} has no row {given}, so the arms cannot be "
+            f"compared there. {_MERGE}"
+        )
+    if counts.min() >= _FEW_IN_AN_ARM:
+        return []
+    few = counted(counts.min(), unit_name(clusters))
+    return [
+        f"The subgroup {subgroup} has only {few} {given}, so its standard error is "
+        "likely too small."
+    ]
+
+
+def _weakly_identified(a: np.ndarray, codes: np.ndarray, levels: pd.Index) -> list[str]:
+    """An estimate is a ratio, which is far from normal if `a` may be near zero."""
+    total = cluster_sums(a, codes)
+    noise = cluster_sums(a**2, codes) - total**2 / np.bincount(codes)[:, None]
+    weak = (total**2 < _WEAK * noise).any(axis=1)
+    if not weak.any():
+        return []
+    return [
+        "A subgroup's interval is unreliable where the instrument is weak, or where a "
+        f"few rows have most of the weight or treatment: {listing(levels[weak])}."
+    ]

@@ -1,0 +1,1 @@
+"""Questions that only some ready-made estimators answer after their fit."""

@@ -1,0 +1,151 @@
+"""What weighting by the propensity does to the arms: their balance and their size."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
+
+from ..._data import containers
+from ..._data.columns import Schema
+from ..._estimators.inference import kept
+from ..._inference.balance import kish_size, standardised_differences
+from ..._inference.pooling import over_repeats
+from ..._inference.row_scores import check_rows
+from ..._results.estimate import variables_to_keep
+from ..._results.evidence import Evidence
+from ..._spec.settings import Aggregator
+from ..checks.overlap import assigned
+from ..formulas import divisor, per_arm
+from .rows import is_among_the_treated, repetitions
+
+
+def keep_propensities(seen: Evidence, clip: float) -> None:
+    """Keep for a predictor what an estimator with a score keeps anyway."""
+    exposure = seen.coding.treatment
+    if exposure.arms is None:
+        return
+    data, coding = seen.data, seen.coding
+    seen.keep("variables", None, lambda _: variables_to_keep(data, coding))
+    seen.keep("index", getattr(data, "index", None), lambda indexes: indexes[0])
+    if not exposure.is_known:
+        chances = seen["propensity"]
+        if not any(exposure.floors or ()):  # the learner itself divides by nothing
+            chances = np.clip(chances, clip, 1 - clip)
+        seen.keep("predictions", chances, lambda each: {"propensity": each})
+
+
+def balance(self: Any, X: Any) -> pd.DataFrame:
+    """Compare the arms' features, before and after weighting by the propensity.
+
+    A standardised difference is an arm's mean minus the control's, divided by the root
+    of their mean variance before weighting. One beyond 0.1 or so after weighting
+    suggests a better propensity model. With an instrument, its two sides are compared.
+
+    Parameters
+    ----------
+    X : array, data frame or sparse matrix, with a row for each training row
+        The columns to compare, which need not have been features. Those that held the
+        treatment or another variable in ``fit`` are left out.
+
+    Returns
+    -------
+    DataFrame
+        The differences ``before`` and ``after``, for each numeric column, each level
+        of any other, and each column's missing values. With more than two arms the
+        index is (comparison, feature).
+    """
+    arms, rows, weigh = _weighting(self)
+    state, X = self._state, containers.as_table(X)
+    index = state["kept"].get("scores", state["kept"])["index"]
+    check_rows("X", X, sum(map(len, rows)), index)
+    tables = {}
+    for arm in range(1, len(arms)):
+        names, differences = standardised_differences(
+            _columns(X, state["schema"]),
+            (rows[0], rows[arm]),
+            (weigh(0, arm), weigh(arm, arm)),
+        )
+        after = _pooled(differences[:, 1:].T, state["aggregators"][1])
+        tables[f"{arms[arm]} vs {arms[0]}"] = pd.DataFrame(
+            {"before": differences[:, 0], "after": after},
+            pd.Index(names, name="feature", tupleize_cols=False),
+        )
+    if len(tables) == 1:
+        return tables.popitem()[1]
+    return pd.concat(tables, names=["comparison"])
+
+
+@property  # type: ignore[misc]
+def effective_sizes_(self: Any) -> pd.Series:
+    """Kish's effective number of rows in each arm, after weighting."""
+    try:
+        arms, _, weigh = _weighting(self)
+    except ValueError as error:
+        # Both an AttributeError and a ValueError, so that hasattr works.
+        raise NotFittedError(*error.args) from None
+    pairs, index = [(1, arm) for arm in range(len(arms))], pd.Index(arms, name="arm")
+    if is_among_the_treated(self) and len(arms) > 2:
+        treated = range(1, len(arms))
+        pairs = [(b, 0) for b in treated] + [(b, b) for b in treated]
+        labels = [(arms[among], arms[arm]) for among, arm in pairs]
+        index = pd.MultiIndex.from_tuples(labels, names=["among", "arm"])
+    sizes = [[kish_size(w) for w in weigh(arm, among)[1:]] for among, arm in pairs]
+    pooled = _pooled(np.transpose(sizes), self._state["aggregators"][1])
+    return pd.Series(pooled, index, name="effective_size")
+
+
+def _weighting(
+    self: Any,
+) -> tuple[list[Hashable], list[np.ndarray], Callable[[int, int], np.ndarray]]:
+    """Return the arms, their rows, and a function for one arm's weights."""
+    variable = assigned(self._coding)
+    exposure = self._coding.exposures[variable]
+    if exposure.arms is None:
+        raise ValueError(
+            f"The {variable} is read as a dose, which has no propensity to weigh by. "
+            "To compare arms, pass a classifier as treatment_model."
+        )
+    variables, att = kept(self, "variables"), is_among_the_treated(self)
+    rows = [np.flatnonzero(variables[variable] == a) for a in range(len(exposure.arms))]
+
+    def weigh(arm: int, among: int) -> np.ndarray:
+        """Return the sampling weights, then each repetition's weights in the score."""
+        own = rows[arm]
+        weights = np.ones((1 + self.n_repeats_done_, len(own)))
+        for after, seen in zip(weights[1:], repetitions(self), strict=True):
+            chances = per_arm(seen["propensity"][own], exposure.floors)
+            if not att:
+                after /= divisor(chances[:, arm])
+            elif arm != among:
+                after *= chances[:, among] / divisor(chances[:, arm])
+        if "sample_weight" in variables:
+            weights *= variables["sample_weight"][own]
+        return weights
+
+    return exposure.arms, rows, weigh
+
+
+def _pooled(values: np.ndarray, aggregator: Aggregator) -> np.ndarray:
+    """Aggregate over repetitions; a column that an arm lacks stays NaN."""
+    pooled, finite = values[0].copy(), np.isfinite(values).all(axis=0)
+    pooled[finite] = over_repeats(values[:, finite], aggregator)
+    return pooled
+
+
+def _columns(X: Any, schema: Schema) -> Iterator[tuple[Hashable, Any]]:
+    width, labels = containers.n_columns(X), containers.column_labels(X)
+    if width is None:
+        yield getattr(X, "name", None) or "x0", X
+        return
+    held = {p for positions in schema["variables"].values() for p in positions}
+    if labels is not None and schema["labels"] is not None:
+        names = [schema["labels"][position] for position in held]
+        held = {j for j, label in enumerate(labels) if label in names}
+    elif width != schema["n_columns"]:
+        held = set()
+    X = X.tocsc() if containers.is_sparse(X) else X
+    for j in range(width):
+        if j not in held:
+            yield f"x{j}" if labels is None else labels[j], containers.get_column(X, j)

@@ -1,0 +1,91 @@
+"""Comparing the arms' means with another control, or on another scale."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..._inference.estimates import Estimates, assemble
+from ..._inference.influence import chained, influence_of
+from ..._inference.row_scores import influences
+from ..._messages import check_choice, listing, quote
+from .rows import is_among_the_treated
+
+_QUANTITIES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
+
+
+def contrast(self: Any, scale: str = "difference", control: Any = None) -> Estimates:
+    """Compare each arm's mean outcome with that of one arm, without a new fit.
+
+    Parameters
+    ----------
+    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+        How to compare. Ratios need positive means, and odds ratios means between 0 and
+        1. Their intervals and tests are computed on the log scale.
+    control : scalar, default=None
+        The arm to compare with. None is the control of the fit, which is the only
+        choice for the effect on the treated.
+
+    Returns
+    -------
+    Estimates
+        Named as in "b vs a".
+    """
+    scores, arms = self._scores(), self.arms_
+    check_choice("scale", scale, _QUANTITIES)
+    pairs, owners = _pairs(arms, control, is_among_the_treated(self))
+    columns = slice(len(scores["names"]), None)
+    means = scores["estimates"][:, columns]
+    values, slopes = _transformed(means, scale, owners)
+    signs = np.zeros((len(pairs), len(owners)))
+    for row, pair in zip(signs, pairs, strict=True):
+        row[list(pair)] = 1, -1
+    influence = influence_of(influences(scores, columns), scores["clusters"])
+    return assemble(
+        values @ signs.T,
+        chained(influence, signs * slopes[:, None, :]),
+        [f"{owners[arm]} vs {owners[reference]}" for arm, reference in pairs],
+        scores["aggregator"],
+        log=scale != "difference",
+        quantity=_QUANTITIES[scale],
+    )
+
+
+def _pairs(
+    arms: list[Any], control: Any, among_treated: bool
+) -> tuple[list[tuple[int, int]], list[Hashable]]:
+    """Return the positions of the means to compare, and the arm of each mean."""
+    if control is not None and (np.ndim(control) or control not in arms):
+        raise ValueError(
+            f"control={control!r} is not an arm. The arms are {listing(arms)}."
+        )
+    reference, k = 0 if control is None else arms.index(control), len(arms) - 1
+    if not among_treated:
+        others = sorted(set(range(k + 1)) - {reference}, key=arms.__getitem__)
+        return [(arm, reference) for arm in others], arms
+    if reference:
+        raise ValueError(
+            f"The effect on the treated was estimated against {quote(arms[0])}, among "
+            f"each other arm's own rows. Fit again with control={quote(control)}."
+        )
+    return [(k + j, j) for j in range(k)], arms[:1] * k + arms[1:]
+
+
+def _transformed(
+    means: np.ndarray, scale: str, owners: list[Hashable]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means on a scale where contrasts are differences, and the slopes."""
+    if scale == "difference":
+        return means, np.ones_like(means)
+    rounding = 1e-12 * np.abs(means).max()
+    ceiling, allowed = np.inf, "positive"
+    if scale == "odds_ratio":
+        ceiling, allowed = 1 - rounding, "between 0 and 1, as for a binary outcome"
+    for r, j in np.argwhere((means <= rounding) | (means >= ceiling)):
+        raise ValueError(
+            f"scale={scale!r} needs mean outcomes that are {allowed}, but that of arm "
+            f"{quote(owners[j])} is {means[r, j]:.3g}. Use scale='difference'."
+        )
+    if scale == "ratio":
+        return np.log(means), 1 / means
+    return np.log(means / (1 - means)), 1 / (means * (1 - means))
