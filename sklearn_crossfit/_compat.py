@@ -18,13 +18,18 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def declared_outside_parameters(estimator: Any) -> tuple[Any, Any]:
-    """Return what `clone` copies besides parameters: output format and requests."""
-    requests = getattr(estimator, "_metadata_request", None)
-    return (
-        getattr(estimator, "_sklearn_output_config", None),
-        None if requests is None else str(requests),
-    )
+def declared_outside_parameters(estimator: Any) -> dict[str, Any]:
+    """Return what `clone` copies besides parameters: requests, output, callbacks."""
+    own = getattr(estimator, "__dict__", {})
+    declared = {name: own[name] for name in own if name.startswith("_skl")}
+    if "_metadata_request" in own:
+        declared["requests"] = str(own["_metadata_request"])
+    return declared
+
+
+def untagged_estimator_type(estimator: Any) -> str | None:
+    """Return the kind of an estimator that declares it as was usual before tags."""
+    return getattr(estimator, "_estimator_type", None)
 
 
 class WeightedScorerMixin:

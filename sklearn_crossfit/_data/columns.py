@@ -88,7 +88,9 @@ def select_features(
     if callable(selection):
         # A selector sees the features alone, so its answer is relative to them.
         own = read_schema(features_only, {})
-        return select_features(own, features_only, selection(features_only), purpose)
+        rows = np.arange(containers.n_rows(features_only))
+        chosen = selection(containers.take_rows(features_only, rows))
+        return select_features(own, features_only, chosen, purpose)
     among_features = {position: index for index, position in enumerate(kept)}
     if isinstance(selection, slice):
         return [

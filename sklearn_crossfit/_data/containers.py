@@ -1,12 +1,14 @@
 """All that the package knows about pandas, polars, Arrow, SciPy and NumPy tables."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+from .isolation import detach, own_cells, private_copy
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -86,18 +88,22 @@ def ordered_categories(values: Any) -> list[Any]:
 
 
 def take_rows(X: Any, rows: np.ndarray) -> Any:
-    """Return a copy of the rows at these positions."""
+    """Return the rows at these positions, sharing nothing with X that can change."""
     if isinstance(X, np.ndarray):
         # `take` is the faster, but copies all of a non-contiguous array first.
         # One memory order for every result keeps the bits the same in workers.
-        if X.flags.c_contiguous:
-            return X.take(rows, axis=0)
-        return np.ascontiguousarray(X[rows])
+        taken = X.take(rows, axis=0) if X.flags.c_contiguous else X[rows]
+        return own_cells(taken if taken.flags.c_contiguous else taken.copy())
     if isinstance(X, list):
-        return [X[row] for row in rows.tolist()]
-    if isinstance(X, pd.DataFrame | pd.Series) or _is_arrow(X):
-        return X.take(rows)
-    return X[rows]
+        return [private_copy(X[row]) for row in rows.tolist()]
+    if isinstance(X, pd.DataFrame | pd.Series):
+        # Asked for all rows, pandas gives a view, which scikit-learn makes writable.
+        return detach(X.take(rows).copy() if len(rows) == len(X) else X.take(rows))
+    if _is_polars(X) and any(dtype.is_object() for dtype in X.dtypes):
+        return type(X)([take_rows(column, rows) for column in X.get_columns()])
+    if _is(X, "polars", "Series") and X.dtype.is_object():
+        return type(X)(X.name, private_copy(X[rows].to_list()), dtype=X.dtype)
+    return X.take(rows) if _is_arrow(X) else X[rows]
 
 
 def _rows_as_array(X: list[Any]) -> np.ndarray:
@@ -113,7 +119,7 @@ def take_columns(X: Any, positions: Sequence[int]) -> Any:
     if not positions:  # texts have no columns, and polars would lose the rows
         return np.empty((n_rows(X), 0))
     if _is_polars(X):
-        return X.select([X.columns[position] for position in positions])
+        return X[:, positions]  # by name, polars would read "^a$" and "*" as patterns
     if _is_arrow(X):
         return X.select(positions)
     if isinstance(X, list):
@@ -160,14 +166,21 @@ def named_columns(blocks: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return columns
 
 
-def append_columns(X: Any, blocks: Mapping[str, Any], *, keep: bool = True) -> Any:
+def append_columns(
+    X: Any, blocks: Mapping[str, Any], *, keep: bool = True, numbered: bool = False
+) -> Any:
     """Return X with these named arrays as further columns; without its own if not
     `keep`. A frame stays a frame, and nothing sparse is made dense beside an array.
+    If `numbered`, a frame keeps its integer labels and the new columns count on.
     """
     labels = column_labels(X)
     sparse_block = any(is_sparse(block) for block in blocks.values())
     if labels is not None and (keep or not sparse_block):
-        return _append_to_frame(X, labels, named_columns(blocks), keep)
+        frame = _append_to_frame(X, labels, named_columns(blocks), keep)
+        if numbered:
+            last, n_new = max(labels), frame.shape[1] - len(labels)
+            frame.columns = [*labels, *range(last + 1, last + 1 + n_new)]
+        return frame
     parts = [
         block if is_sparse(block) else block.reshape(len(block), -1)
         for block in blocks.values()
@@ -182,20 +195,16 @@ def append_columns(X: Any, blocks: Mapping[str, Any], *, keep: bool = True) -> A
     return np.hstack(parts)
 
 
-def check_names_free(labels: Iterable[Any], appended: Iterable[str]) -> None:
-    for name in set(map(str, labels)) & set(appended):
-        raise ValueError(
-            f"X already has a column {name!r}, so the input of that name cannot be "
-            "appended. Rename one of them, or leave the column out of `features`."
-        )
-
-
 def _append_to_frame(
     X: Any, labels: list[Any], columns: dict[str, np.ndarray], keep: bool
 ) -> Any:
     # scikit-learn refuses a mix of text and other column labels.
     names = [str(label) for label in labels] if keep else []
-    check_names_free(names, columns)
+    wanted, columns = columns, {}
+    for name, values in wanted.items():
+        while name in names or name in columns:
+            name += "_"
+        columns[name] = values
     if isinstance(X, pd.DataFrame):
         added = pd.DataFrame(columns)
         if keep:

@@ -7,6 +7,7 @@ import numpy as np
 
 from . import containers
 from .dataset import Dataset
+from .isolation import private_copy
 
 
 class Rows:
@@ -33,7 +34,7 @@ class Rows:
 
     def __getitem__(self, name: str) -> Any:
         if name in self.predictions:
-            return self.predictions[name].copy()
+            return private_copy(self.predictions[name])
         values = self.data.X if name == "X" else self.data.variables[name]
         return containers.take_rows(values, self.positions)
 

@@ -10,12 +10,12 @@ from .._cache.store import FitCache
 from .._data.containers import stack_rows
 from .._data.rows import Rows
 from .._training.binding import BoundRecipe
-from .._training.readout import predict_rows
-from .._training.training import Training
+from .._training.readout import learners_in, predict_rows
+from .._training.threads import capped_jobs
+from .._training.training import train
 from .._workers.conditions import applied_conditions
 from .._workers.notices import Notice, collecting
 from .._workers.shipping import portable
-from .._workers.threads import capped_jobs
 from .partition import Partition
 
 
@@ -52,38 +52,29 @@ class TaskResult:
 
 def run_task(bounds: list[BoundRecipe], seed: int, task: TaskInput) -> TaskResult:
     result, bound = TaskResult(), bounds[task.bound]
-    conditions = applied_conditions()
-    with collecting(conditions.filters) as result.notices:
+    with collecting(applied_conditions().filters) as result.notices:
         start = perf_counter()
         model = bound.learner
         if task.folds:
             cache = FitCache(task.cache_folders)
-            training = Training(
-                bound, (seed, task.repeat, task.folds), cache, conditions.max_threads
-            )
             try:
-                model = training.run(_training_rows(bound, task))
+                rows = _training_rows(bound, task)
+                seeds = (seed, task.repeat, task.folds)
+                model, result.classes = train(bound, rows, seeds, cache)
             except Exception as error:
                 result.error = portable(error)
-            result.classes, result.was_fitted = training.classes, cache.ran
+            result.was_fitted = cache.ran
             result.model = model if task.keep_model else None
         fitted = perf_counter()
         result.fit_seconds = fitted - start
         if result.error is None:
-            parts = _parts(bound, model)
-            with capped_jobs(parts, bound.threaded, conditions.max_threads):
+            with capped_jobs(bound, learners_in(bound.readout, model)):
                 result.predictions = [
                     _predict(bounds[request.bound], task, model, request)
                     for request in task.requests
                 ]
             result.predict_seconds = perf_counter() - fitted
     return result
-
-
-def _parts(bound: BoundRecipe, model: Any) -> list[Any]:
-    if bound.readout["by"] is not None:
-        return list(model.values())
-    return list(model) if bound.readout["columnwise"] else [model]
 
 
 def _training_rows(bound: BoundRecipe, task: TaskInput) -> Rows:

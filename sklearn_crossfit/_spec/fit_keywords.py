@@ -1,72 +1,147 @@
-"""How weights and groups reach a learner, with metadata routing off."""
+"""How weights, groups and other variables reach a learner's `fit`."""
 
 import inspect
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
+from sklearn import config_context, get_config
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .learners import Path, is_estimator, is_splitter
+from .learners import Path, is_estimator, is_from_sklearn, is_search, is_splitter
+from .requests import (
+    consumes,
+    parts_of,
+    request_unset,
+    routed_keywords,
+    stated_requests,
+)
 
 
-def _is_search(learner: Any) -> bool:
-    return all(hasattr(learner, name) for name in ("estimator", "cv", "refit"))
+@dataclass(frozen=True)
+class Routes:
+    keywords: dict[str, str] = field(default_factory=dict)  # of fit -> its variable
+    by_request: bool = False  # whether they are spelled for metadata routing
+    # Parts with a group splitter that no keyword reaches, which get ready splits.
+    needing_splits: list[Path] = field(default_factory=list)
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.keywords.values(), *["groups"] * bool(self.needing_splits)]
 
 
-def weight_keyword(learner: Any) -> str | None:
-    """Return the keyword of `fit` that carries weights, or None if there is none."""
-    if isinstance(learner, Pipeline):
-        name, last = learner.steps[-1]
-        inner = weight_keyword(last) if is_estimator(last) else None
-        return inner and f"{name}__{inner}"
-    if _is_search(learner):
-        return weight_keyword(learner.estimator)
-    if isinstance(learner, TransformedTargetRegressor):
-        if learner.regressor is None:
-            return "sample_weight"
-        return weight_keyword(learner.regressor)
+def find_routes(
+    learner: Any, name: str, variables: Collection[str], has_own_weight: bool
+) -> Routes:
+    """Return the routes into a learner, which must be a clone: it may get requests.
+
+    Routing is used only where it must be, since not every learner supports it.
+    """
+    given = {*variables, *["sample_weight"] * has_own_weight}
+    weight = _weight_keyword(learner) if "sample_weight" in given else None
+    grouped, needing_splits = _group_routes(learner) if "groups" in given else ([], [])
+    if (
+        (get_config()["enable_metadata_routing"] and stated_requests(learner))
+        or ("sample_weight" in given and weight is None)
+        or ("groups" in given and _n_splitters(learner) > len(grouped + needing_splits))
+    ):
+        with config_context(enable_metadata_routing=True):
+            return _requested_routes(learner, name, given, has_own_weight)
+    keywords = dict.fromkeys(grouped, "groups")
+    if weight is not None:
+        keywords[weight] = "sample_weight"
+    return Routes(keywords, False, needing_splits)
+
+
+def _requested_routes(
+    learner: Any, name: str, given: set[str], has_own_weight: bool
+) -> Routes:
+    """Follow the learner's requests, and make those that it left unset."""
+    stated = [wish for key, wish in stated_requests(learner) if key == "sample_weight"]
+    weighted = list(_weighted_parts(learner))
+    request_unset(learner, weighted)
+    if "sample_weight" in given:
+        # A learner that the user routed weights to is taken at its word, but a
+        # nuisance's own weight is part of its formula.
+        is_trusted = not has_own_weight and bool({True, *given} & set(stated))
+        for part in () if is_trusted else weighted:
+            declines = not has_own_weight and False in stated and _takes_weights(part)
+            if not (_members(part) or declines or consumes(part, "sample_weight")):
+                raise ValueError(
+                    f"Nuisance {name!r} is trained with weights, but its learner "
+                    f"cannot take sample_weight, or does not request it: {part!r}. "
+                    "Choose one that can; a Pipeline can if its last step can."
+                )
+    needing_splits = _group_routes(learner, True)[1] if "groups" in given else []
+    return Routes(routed_keywords(learner, given), True, needing_splits)
+
+
+def _weight_keyword(learner: Any) -> str | None:
+    """Return the keyword of `fit` that carries weights with routing off, if any."""
     members = _members(learner)
-    if any(weight_keyword(member) != "sample_weight" for member in members):
+    inner = [_weight_keyword(member) for member in members]
+    if isinstance(learner, Pipeline):
+        return inner[0] and f"{learner.steps[-1][0]}__{inner[0]}" if inner else None
+    if is_search(learner) or isinstance(learner, TransformedTargetRegressor):
+        return inner[0] if inner else "sample_weight"
+    if any(keyword != "sample_weight" for keyword in inner):
         # Some wrappers accept weights and then fit such a member without them.
         return None
-    if has_fit_parameter(learner, "sample_weight"):
-        return "sample_weight"
     parameters = inspect.signature(learner.fit).parameters.values()
-    forwards = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    return "sample_weight" if forwards and members else None
+    forwards = members and any(p.kind is p.VAR_KEYWORD for p in parameters)
+    return "sample_weight" if forwards or _takes_weights(learner) else None
+
+
+def _takes_weights(learner: Any) -> bool:
+    # FLAML takes them among its further keywords, and names only those to validate on.
+    names = ("sample_weight", "sample_weight_val")
+    return any(has_fit_parameter(learner, name) for name in names)
 
 
 def _members(learner: Any) -> list[Any]:
-    """Return the learners that one of scikit-learn's meta-estimators wraps."""
-    if not type(learner).__module__.startswith("sklearn."):
-        return []
-    if hasattr(learner, "max_samples"):  # bagging turns weights into draws
-        return []
-    parameters = learner.get_params(deep=False)
-    members = [parameters.get("estimator"), parameters.get("final_estimator")]
-    members += [member for _, member in parameters.get("estimators", ())]
+    """Return the learners to which a meta-estimator must pass its weights on."""
+    if isinstance(learner, Pipeline):
+        members = [learner.steps[-1][1]]
+    elif is_search(learner):
+        members = [learner.estimator]
+    elif isinstance(learner, TransformedTargetRegressor):
+        members = [learner.regressor]
+    elif hasattr(learner, "max_samples") or not is_from_sklearn(learner):
+        return []  # bagging turns weights into draws
+    else:
+        parameters = learner.get_params(deep=False)
+        members = [parameters.get("estimator"), parameters.get("final_estimator")]
+        members += [member for _, member in parameters.get("estimators", ())]
     return [member for member in members if is_estimator(member)]
 
 
-def wants_groups(cv: Any) -> bool:
-    if not is_splitter(cv):
-        return False
-    if not type(cv).__module__.startswith("sklearn."):
-        return True
-    return bool(cv.get_metadata_routing().consumes("split", ["groups"]))
+def _weighted_parts(learner: Any) -> Iterator[Any]:
+    yield learner
+    for member in _members(learner):
+        yield from _weighted_parts(member)
 
 
-def group_routes(
-    learner: Any, prefix: str = "", path: Path = ()
+def _wants_groups(cv: Any) -> bool:
+    asks = is_splitter(cv) and consumes(cv, "groups", "split")
+    return asks or (is_splitter(cv) and not is_from_sklearn(cv))
+
+
+def _n_splitters(learner: Any) -> int:
+    """Count the splitters that ask for groups by routing, at any depth."""
+    splitters = filter(is_splitter, parts_of(learner))
+    return sum(consumes(splitter, "groups", "split") for splitter in splitters)
+
+
+def _group_routes(
+    learner: Any, by_request: bool = False, prefix: str = "", path: Path = ()
 ) -> tuple[list[str], list[Path]]:
-    """Return the keywords of `fit` that take groups, and the parts of the learner
-    that have a group splitter but no such keyword, and so need their splits made.
-    """
+    """Return the keywords of `fit` that take groups, and the parts needing splits."""
     if isinstance(learner, Pipeline):
         routes = [
-            group_routes(step, f"{prefix}{name}__", (*path, "steps", index, 1))
-            for index, (name, step) in enumerate(learner.steps)
+            _group_routes(step, by_request, f"{prefix}{name}__", (*path, "steps", i, 1))
+            for i, (name, step) in enumerate(learner.steps)
             if is_estimator(step)
         ]
         return (
@@ -76,10 +151,13 @@ def group_routes(
     if isinstance(learner, TransformedTargetRegressor):
         if learner.regressor is None:
             return [], []
-        return group_routes(learner.regressor, prefix, (*path, "regressor"))
-    splits_by_group = wants_groups(getattr(learner, "cv", None))
-    if _is_search(learner):
+        inside = (*path, "regressor")
+        return _group_routes(learner.regressor, by_request, prefix, inside)
+    splits_by_group = _wants_groups(getattr(learner, "cv", None))
+    if by_request:
+        splits_by_group &= not consumes(learner, "groups")
+    elif is_search(learner):
         return ([prefix + "groups"] if splits_by_group else []), []
-    if has_fit_parameter(learner, "groups"):
+    elif has_fit_parameter(learner, "groups"):
         return [prefix + "groups"], []
     return [], ([path] if splits_by_group else [])

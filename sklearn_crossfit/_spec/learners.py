@@ -1,18 +1,20 @@
 """Looking inside a learner: its kind, its parts and its parameters."""
 
 import inspect
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
-from types import NoneType
+from types import FunctionType, NoneType
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
-from .._compat import declared_outside_parameters
+from .._compat import declared_outside_parameters, untagged_estimator_type
+from .._data.isolation import private_copy
 
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
 Path = tuple[Any, ...]
@@ -29,6 +31,14 @@ def is_splitter(value: Any) -> bool:
     return hasattr(value, "split") and hasattr(value, "get_n_splits")
 
 
+def is_from_sklearn(value: Any) -> bool:
+    return type(value).__module__.startswith("sklearn.")
+
+
+def is_search(learner: Any) -> bool:
+    return all(hasattr(learner, name) for name in ("estimator", "cv", "refit"))
+
+
 def tags_of(learner: Any) -> Tags | None:
     """Return the tags, or None for a learner that has none or is misconfigured."""
     try:
@@ -39,9 +49,15 @@ def tags_of(learner: Any) -> Tags | None:
 
 def is_classifier(learner: Any) -> bool:
     tags = tags_of(learner)
-    if tags is None or tags.estimator_type is None:
-        return hasattr(learner, "predict_proba")
-    return bool(tags.estimator_type == "classifier")
+    if kind := (tags and tags.estimator_type) or untagged_estimator_type(learner):
+        return bool(kind == "classifier")
+    if isinstance(learner, ClassifierMixin | RegressorMixin):  # after BaseEstimator
+        return isinstance(learner, ClassifierMixin)
+    if isinstance(learner, Pipeline) and tags is not None and learner.steps:
+        return is_classifier(learner.steps[-1][1])
+    if is_search(learner) or isinstance(learner, FrozenEstimator):
+        return is_classifier(learner.estimator)
+    return hasattr(learner, "predict_proba")
 
 
 @cache
@@ -57,13 +73,15 @@ def _is_plain(learner: Any) -> bool:
     """
     kind: Any = type(learner)
     return (
-        kind.__module__.startswith("sklearn.")
+        is_from_sklearn(learner)
         and _PLAIN_VALUES.issuperset(map(type, vars(learner).values()))
         and vars(learner).keys() == _constructor_arguments(kind)
     )
 
 
-def fresh_clone(learner: Any) -> Any:
+def fresh_clone(learner: Any, has_own_clone: bool = False) -> Any:
+    if has_own_clone:
+        return private_copy(clone(learner))
     return type(learner)(**vars(learner)) if _is_plain(learner) else clone(learner)
 
 
@@ -103,7 +121,8 @@ class Anatomy:
     holds_frozen: bool = False
     holds_frozen_classifier: bool = False
     has_default_stacker: bool = False
-    is_cloned: bool = True
+    has_own_clone: bool = False  # which may share anything between the clones
+    mentions: set[str | int] = field(default_factory=set)  # what may name a column
 
 
 def dissect(value: Any) -> Anatomy:
@@ -112,50 +131,81 @@ def dissect(value: Any) -> Anatomy:
     return anatomy
 
 
-def identify(value: Any) -> Hashable:
-    """Return a key for a value that is used as it is, with any fitted state in it."""
-    return _walk(value, (), Anatomy(is_cloned=False))
+def identify(value: Any, around: tuple[int, ...] = ()) -> Hashable:
+    """Return a key for a value that is used as it is, with any fitted state in it.
 
-
-def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
+    `around` has the ids of the containers that hold it, which it may hold in turn.
+    """
     kind: Any = type(value)
     if kind in _SCALARS:
         # The type matters: max_features=1 is not max_features=1.0.
         return kind, value
-    if kind is float or isinstance(value, np.generic):
+    if kind in (float, range):
         return kind, repr(value)
+    if kind is np.ndarray or isinstance(value, np.generic):
+        if value.dtype.kind not in "biufcmMSU":
+            return SameObject(value)
+        return kind, value.dtype, value.shape, value.strides, value.tobytes()
+    parts = None if id(value) in around else _contents(value)
+    if parts is None:
+        return SameObject(value)
+    return kind, *(identify(part, (*around, id(value))) for part in parts)
+
+
+def _contents(value: Any) -> Iterable[Any] | None:
+    """Return all that a copy of the value is made from; None if that is not known."""
+    kind = type(value)
+    if kind in (list, tuple):
+        return list(value)
+    if kind is dict:
+        return [*value, *value.values()]
+    is_known = kind in (slice, partial) or is_from_sklearn(value)
+    if not is_known or is_estimator(value) or hasattr(value, "__deepcopy__"):
+        return None
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:
+        return None
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
+    """Follow a value as far as `clone` does. Beyond that, it is copied as it is."""
+    kind: Any = type(value)
     if kind in (list, tuple):
         return kind, *_walk_all(enumerate(value), path, found)
     if kind is dict:
-        return kind, *_walk_all(value.items(), path, found)
-    if kind is np.ndarray and value.dtype.kind != "O":
-        return kind, value.dtype.str, value.shape, value.tobytes()
-    if kind in (slice, range):
-        return kind, repr(value)
-    if kind is partial:
-        parts = (value.func, value.args, value.keywords)
-        return kind, identify(parts)
-    if isinstance(value, FrozenEstimator):
+        found.mentions.update(key for key in value if isinstance(key, str))
+        return kind, identify(list(value)), *_walk_all(value.items(), path, found)
+    if isinstance(value, str):
+        found.mentions.add(value)
+    elif kind is FunctionType:
+        for constant in value.__code__.co_consts:
+            items = constant if isinstance(constant, tuple) else [constant]
+            found.mentions.update(item for item in items if type(item) in (str, int))
+    elif kind in _PLAIN_VALUES:
+        pass
+    elif isinstance(value, FrozenEstimator):
         found.holds_frozen = True
         found.holds_frozen_classifier |= is_classifier(value)
-        return SameObject(value)
-    if is_estimator(value):
-        return (
-            _walk_estimator(value, path, found)
-            if found.is_cloned
-            else SameObject(value)
-        )
-    shuffles = is_splitter(value) and getattr(value, "shuffle", True)
-    if shuffles and getattr(value, "random_state", 0) is None:
-        found.unseeded.append(path)
-    if kind.__module__.startswith("sklearn.") and hasattr(value, "__dict__"):
-        return kind, identify(vars(value))
-    return SameObject(value)
+        found.mentions.update(getattr(value, "feature_names_in_", ()))
+    elif is_estimator(value):
+        return _walk_estimator(value, path, found)
+    elif is_splitter(value):
+        if (
+            getattr(value, "shuffle", True)
+            and getattr(value, "random_state", 0) is None
+        ):
+            found.unseeded.append(path)
+    else:
+        found.has_own_clone |= hasattr(value, "__sklearn_clone__")
+    return identify(value)
 
 
-def _walk_all(items: Any, path: Path, found: Anatomy) -> Iterator[Hashable]:
-    for step, item in items:
-        yield step, _walk(item, (*path, step), found)
+def _walk_all(
+    items: Iterable[tuple[Any, Any]], path: Path, found: Anatomy
+) -> list[Hashable]:
+    return [_walk(item, (*path, step), found) for step, item in items]
 
 
 def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
@@ -166,12 +216,18 @@ def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
         found.threaded.append(path)
     if parameters.get("final_estimator", 0) is None:
         found.has_default_stacker = True
-    key = (type(learner), *_walk_all(sorted(parameters.items()), path, found))
+    items = sorted(parameters.items())
+    key = tuple(name for name, _ in items), tuple(_walk_all(items, path, found))
     standard = BaseEstimator.__sklearn_clone__
     if getattr(type(learner), "__sklearn_clone__", standard) is not standard:
         # Its clones may carry state that the parameters do not show.
+        found.has_own_clone = True
         return SameObject(learner)
-    return key, repr(declared_outside_parameters(learner))
+    return (
+        SameObject(type(learner)),
+        key,
+        identify(declared_outside_parameters(learner)),
+    )
 
 
 def set_parameter(part: Any, name: str, value: Any) -> None:

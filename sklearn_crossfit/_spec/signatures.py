@@ -7,8 +7,11 @@ from functools import lru_cache, partial
 from types import FunctionType
 from typing import Any
 
+from .._data.isolation import private_copy
 from .._data.rows import Rows
 from .._messages import suggestion
+
+_OWN_PACKAGE = __name__.partition(".")[0]
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,20 @@ class Call:
     def __call__(self, rows: Rows, **extra: Any) -> Any:
         if self.function is None:
             return rows[self.names[0]]
-        return self.function(**self.arguments(rows), **extra)
+        return self.private_function()(**self.arguments(rows), **extra)
+
+    def private_function(self) -> Any:
+        """Return the function with its own bound arguments, or its own state."""
+        return self.function if is_ours(self.function) else private_copy(self.function)
+
+    def plain(self) -> dict[str, Any]:
+        """Return what estimators pickle; `Call(**plain)` is the way back."""
+        return vars(self) | {"function": self.private_function()}
+
+
+def is_ours(function: Any) -> bool:
+    inner = function.func if isinstance(function, partial) else function
+    return str(getattr(inner, "__module__", "")).startswith(_OWN_PACKAGE)
 
 
 def _parameters(function: Any) -> Iterable[inspect.Parameter]:

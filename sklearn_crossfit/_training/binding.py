@@ -9,18 +9,17 @@ import pandas as pd
 from .._data import containers
 from .._data.columns import select_features
 from .._data.dataset import Dataset
-from .._data.variables import MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
+from .._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
 from .._messages import listing
-from .._spec.fit_keywords import group_routes, weight_keyword
-from .._spec.learners import Path, fresh_clone, is_classifier
+from .._spec.fit_keywords import Routes, find_routes
+from .._spec.learners import Anatomy, fresh_clone, is_classifier
 from .._spec.method import Method
 from .._spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
 from .._spec.recipes import Recipe
 from .._spec.signatures import Call
-from .readout import Readout, stored
+from .naming import name_appended
+from .readout import Readout
 from .seeds import response_label
-
-_MAX_INTEGER_LEVELS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +31,36 @@ class BoundRecipe:
     calls: dict[str, Call]
     learner: Any = None  # unfitted, unless it is frozen
     is_classifier: bool = False
+    is_event: bool = False  # whether its response may honestly have only one class
     fit_params: dict[str, Any] = field(default_factory=dict)
-    weight_keyword: str | None = None
-    group_keywords: list[str] = field(default_factory=list)
-    needing_splits: list[Path] = field(default_factory=list)
-    unseeded: list[Path] = field(default_factory=list)
-    threaded: list[Path] = field(default_factory=list)
+    routes: Routes = field(default_factory=Routes)
+    anatomy: Anatomy = field(default_factory=Anatomy)  # without its key
     response_label: str = ""  # goes into the seed
 
     @property
     def name(self) -> str:
         return self.readout["name"]
 
-    def level_name(self, variable: str | None, level: Any) -> Any:
-        names = self.data.level_names.get(variable or "")
-        return level if names is None else names[int(level)]
+    @property
+    def fit_traits(self) -> str:
+        """What the data adds to the recipe, and two equal fits must agree on."""
+        readout = self.readout
+        names = readout["categories"], readout.get("renamed"), readout["originals"]
+        return repr((readout["features"], names, self.is_event))
+
+    @property
+    def weight_keyword(self) -> bool:
+        return "sample_weight" in self.routes.variables
+
+    @property
+    def group_keywords(self) -> bool:
+        return "groups" in self.routes.variables
+
+    needing_splits = group_keywords
+
+    @property
+    def unseeded(self) -> bool:
+        return bool(self.anatomy.unseeded)
 
 
 def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
@@ -69,7 +83,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
     )
     declared = recipe.declared
     if isinstance(declared, FunctionNuisance):
-        readout["predict"] = stored(recipe.to_predict["predict"])
+        readout["predict"] = recipe.to_predict["predict"].plain()
         return BoundRecipe(data, readout, recipe.to_fit)
     _read_columns(readout, recipe, declared, data)
     calls = dict(recipe.to_fit)
@@ -79,22 +93,21 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
     _read_response(readout, recipe, method, data, classifies)
     if recipe.is_frozen:
         return BoundRecipe(data, readout, calls, declared.estimator, classifies)
-    bound = BoundRecipe(
+    learner = fresh_clone(declared.estimator, recipe.anatomy.has_own_clone)
+    return BoundRecipe(
         data,
         readout,
         calls,
-        fresh_clone(declared.estimator),
+        learner,
         classifies,
+        recipe.method in ("predict_proba", "predict")
+        and readout["classes"] == [0, 1]
+        and declared.response in data.events,
         dict(declared.fit_params or {}),
-        _weight_keyword(recipe, declared, data),
-        unseeded=recipe.anatomy.unseeded,
-        threaded=recipe.anatomy.threaded,
-        response_label=response_label(declared.response),
+        find_routes(learner, recipe.name, data.variables, "weight" in calls),
+        replace(recipe.anatomy, key=None),
+        response_label(declared.response),
     )
-    if "groups" not in data.variables:
-        return bound
-    keywords, parts = group_routes(declared.estimator)
-    return replace(bound, group_keywords=keywords, needing_splits=parts)
 
 
 def _read_columns(
@@ -114,37 +127,23 @@ def _read_columns(
             "put it beside. Make X a data frame, and pick its text column with a "
             "ColumnTransformer(remainder='passthrough'); or set features=[]."
         )
-    labels = containers.column_labels(data.X)
-    if appended and labels is not None:
-        used = labels if features is None else [labels[p] for p in features]
-        containers.check_names_free(used, appended)
     readout["features"] = features
     readout["by"], readout["vary"] = declared.by, declared.vary
     split_by = declared.by or declared.vary
     if split_by is not None:
         purpose = f"{'by' if declared.by else 'vary'} of nuisance {name!r}"
-        readout["levels"] = _discrete_levels(split_by, data, purpose)
-    if recipe.is_frozen and declared.vary in data.level_names:
-        readout["originals"]["vary"] = data.level_names[declared.vary]
-    for variable in appended:
-        values = data.variables.get(variable)
-        if values is None or recipe.is_frozen:  # which expects the values as they are
-            continue
-        if variable in data.level_names:
-            readout["categories"][variable] = dict(
-                enumerate(data.level_names[variable])
-            )
-        elif not is_numeric(values):
-            levels = sorted_levels(variable, values)
-            readout["categories"][variable] = dict(zip(levels, levels, strict=True))
+        readout["levels"] = _discrete_levels(
+            split_by, data.variables[split_by], purpose
+        )
+    if appended:
+        name_appended(readout, appended, recipe, data)
 
 
-def _discrete_levels(variable: str, data: Dataset, purpose: str) -> list[Any]:
-    values = data.variables[variable]
+def _discrete_levels(variable: str, values: np.ndarray, purpose: str) -> list[Any]:
     levels = sorted_levels(variable, values)
     if is_numeric(values) and len(levels) > MAX_NUMERIC_LEVELS:
         whole = all(level == round(level) for level in levels)
-        if not whole or len(levels) > _MAX_INTEGER_LEVELS:
+        if not whole or len(levels) > MAX_LEVELS:
             raise ValueError(
                 f"Unknown label type: {purpose} needs a discrete variable, but "
                 f"{variable} is continuous, with {len(levels):,} distinct values. Bin "
@@ -167,11 +166,12 @@ def _read_response(
     if recipe.is_frozen:
         if not _read_frozen_response(readout, declared, data, classifies):
             return
-    elif classifies and readout["columnwise"]:
-        readout["classes"] = sorted_levels(response, values.ravel())
-    elif classifies and values.ndim == 1:
+    elif classifies and (readout["columnwise"] or values.ndim == 1):
+        values = values.ravel()
+        if declared.rows is not None:  # outside them, the response may be missing
+            values = values[~pd.isna(values)]
         purpose = f"the classifier of nuisance {name!r}"
-        readout["classes"] = classes = _discrete_levels(response, data, purpose)
+        readout["classes"] = classes = _discrete_levels(response, values, purpose)
         if len(classes) < 2:
             raise ValueError(
                 f"{response} is constant, so {purpose} has only one class to learn. "
@@ -188,9 +188,11 @@ def _read_response(
     else:
         scorable = recipe.method == "predict"
     mask = recipe.to_fit.get("rows")
-    if scorable and not (mask and set(mask.names) & set(method.recipes)):
+    if mask and (readout["columnwise"] or set(mask.names) & set(method.recipes)):
+        return
+    if scorable:
         readout["response"] = response
-        readout["rows"] = stored(mask) if mask else None
+        readout["rows"] = mask.plain() if mask else None
 
 
 def _check_not_recoded(name: str, response: str, levels: list[Any]) -> None:
@@ -234,16 +236,3 @@ def _read_frozen_response(
             "Recode it, or freeze a classifier."
         )
     return True
-
-
-def _weight_keyword(recipe: Recipe, declared: Nuisance, data: Dataset) -> str | None:
-    if declared.weight is None and "sample_weight" not in data.variables:
-        return None
-    keyword = weight_keyword(declared.estimator)
-    if keyword is None:
-        raise ValueError(
-            f"Nuisance {recipe.name!r} is trained with weights, but its learner cannot "
-            f"take sample_weight: {declared.estimator!r}. Choose one that can; a "
-            "Pipeline can if its last step can."
-        )
-    return keyword

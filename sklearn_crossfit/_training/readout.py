@@ -1,28 +1,22 @@
 """Turning a fitted model into a nuisance's values for some rows."""
 
-from collections.abc import Callable
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 from .._data import containers
+from .._data.isolation import private_copy
 from .._data.rows import Rows
 from .._data.variables import level_codes
 from .._messages import counted
 from .._spec.signatures import Call
 
 
-class StoredCall(TypedDict):
-    function: Callable[..., Any] | None
-    required: dict[str, str]
-    optional: tuple[str, ...]
-
-
 class Readout(TypedDict):
     """How a nuisance's models are used. Plain, because estimators pickle it."""
 
     name: str
-    predict: StoredCall | None  # of a FunctionNuisance
+    predict: dict[str, Any] | None  # the plain Call of a FunctionNuisance
     method: str
     is_transformer: bool
     features: list[int] | None
@@ -34,15 +28,16 @@ class Readout(TypedDict):
     columnwise: bool
     classes: list[Any] | None
     response: str | None  # the variable that it can be scored against
-    rows: StoredCall | None  # the rows that it can be scored on
-    # A frozen learner knows a recoded "vary" or "response" by its original levels.
+    rows: dict[str, Any] | None  # the plain Call for the rows that it can be scored on
+    # A learner may know a recoded "vary" or "response" by its original levels.
     originals: dict[str, list[Any]]
+    # These two are not in format 1.
+    renamed: NotRequired[dict[str, str]]  # appended variable -> its column's name
+    numbered: NotRequired[bool]  # whether appended columns get integer labels
 
 
-def stored(call: Call) -> StoredCall:
-    return StoredCall(
-        function=call.function, required=call.required, optional=call.optional
-    )
+stored = Call.plain
+StoredCall = dict[str, Any]
 
 
 def names_to_predict(readout: Readout) -> list[str]:
@@ -55,6 +50,8 @@ def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
     X, features = rows["X"], readout["features"]
     appended = {name: rows[name] for name in readout["inputs"]}
     if readout["vary"] is not None:
+        if "vary" in readout["originals"]:
+            varied = containers.to_numpy(readout["originals"]["vary"])[varied]
         appended[readout["vary"]] = varied
     if features or (features is not None and not appended):
         X = containers.take_columns(X, features)
@@ -63,9 +60,11 @@ def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
     blocks: dict[str, Any] = {}
     for name, values in appended.items():
         levels = readout["categories"].get(name)
-        new = _indicators(name, values, levels) if levels else {name: values}
+        label = readout.get("renamed", {}).get(name, name)
+        new = _indicators(label, values, levels) if levels else {label: values}
         containers.add_columns(blocks, new)
-    return containers.append_columns(X, blocks, keep=features != [])
+    numbered = readout.get("numbered", False)
+    return containers.append_columns(X, blocks, keep=features != [], numbered=numbered)
 
 
 def _indicators(
@@ -80,28 +79,41 @@ def _indicators(
     }
 
 
+def learners_in(readout: Readout, model: Any) -> list[Any]:
+    """Return the learners of a model, which has one for each column and level."""
+    columns = model if readout["columnwise"] else [model]
+    if readout["by"] is None:
+        return list(columns)
+    return [learner for by_level in columns for learner in by_level.values()]
+
+
 def predict_rows(readout: Readout, model: Any, rows: Rows) -> Any:
     if readout["predict"] is not None:
-        values = _as_array(readout, Call(**readout["predict"])(rows, model=model))
-    elif readout["vary"] is not None:
-        levels = readout["originals"].get("vary", readout["levels"])
-        varied = (np.repeat(containers.to_numpy([v]), len(rows)) for v in levels)
-        values = _side_by_side(
-            [_call(readout, model, design_matrix(readout, rows, v)) for v in varied]
-        )
-    elif readout["by"] is not None or readout["columnwise"]:
-        parts = model.values() if isinstance(model, dict) else model
-        # Each gets its own X, because a learner with copy=False writes to it.
-        values = _side_by_side(
-            [_call(readout, part, design_matrix(readout, rows)) for part in parts]
-        )
+        values = Call(**readout["predict"])(rows, model=private_copy(model))
+        values = _as_array(readout, values)
+    elif readout["columnwise"]:
+        values = _side_by_side([_at_levels(readout, part, rows) for part in model])
     else:
-        values = _call(readout, model, design_matrix(readout, rows))
+        values = _at_levels(readout, model, rows)
     what = f"The prediction of nuisance {readout['name']!r}"
     check_one_per_row(what, values, len(rows))
     if not readout["is_transformer"]:  # which may pass missing values on
         check_finite(what, values)
     return values
+
+
+def _at_levels(readout: Readout, model: Any, rows: Rows) -> Any:
+    # Each call gets its own X, because a learner with copy=False writes to it.
+    if readout["by"] is not None:
+        return _side_by_side(
+            [_call(readout, m, design_matrix(readout, rows)) for m in model.values()]
+        )
+    if readout["vary"] is not None:
+        varied = (containers.to_numpy([v]).repeat(len(rows)) for v in readout["levels"])
+        return _side_by_side(
+            [_call(readout, model, design_matrix(readout, rows, v)) for v in varied]
+        )
+    return _call(readout, model, design_matrix(readout, rows))
 
 
 def _side_by_side(parts: list[Any]) -> np.ndarray:
@@ -114,7 +126,7 @@ def _call(readout: Readout, learner: Any, X: Any) -> Any:
         return _as_array(readout, values)
     if isinstance(values, list):  # one array per output
         return _side_by_side([_probabilities(part) for part in values])
-    values = np.asarray(values)
+    values = np.array(values)
     classes = readout["originals"].get("response", readout["classes"])
     fitted = list(getattr(learner, "classes_", ()))
     if classes is not None and fitted != classes and set(fitted) == set(classes):
@@ -128,8 +140,9 @@ def _probabilities(values: np.ndarray) -> np.ndarray:
 
 def _as_array(readout: Readout, values: Any) -> Any:
     if containers.is_sparse(values):
-        return values.tocsr()
-    values = containers.to_numpy(values)
+        return values.tocsr(copy=True)
+    # A copy, because the model may write its next prediction to the same array.
+    values = private_copy(containers.to_numpy(values))
     if values.shape[1:] == (1,) and not readout["is_transformer"]:
         # A column would broadcast against a variable into an n-by-n array.
         return values[:, 0]

@@ -7,7 +7,7 @@ from functools import partial
 from types import FunctionType
 from typing import Any
 
-_OWN_PACKAGE = __name__.partition(".")[0]
+from .._spec.signatures import is_ours
 
 
 def derive_seed(*sources: Any) -> int:
@@ -26,7 +26,7 @@ def response_label(response: Any) -> str:
     if isinstance(response, partial):
         label = response_label(response.func)
         # An estimator's options, such as `clip`, should not reshuffle its learners.
-        if getattr(response.func, "__module__", "").startswith(_OWN_PACKAGE):
+        if is_ours(response):
             return label
         return repr((label, _plain([*response.args, *response.keywords.values()])))
     name = str(getattr(response, "__qualname__", type(response).__qualname__))

@@ -5,13 +5,21 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from .._spec.learners import Path, follow, set_parameter
+from .._workers.conditions import applied_conditions
+from .binding import BoundRecipe
 
 
 def capped_jobs(
-    learners: Iterable[Any], paths: list[Path], limit: int | None
+    bound: BoundRecipe, learners: list[Any]
 ) -> AbstractContextManager[None]:
     """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
-    return nullcontext() if limit is None else _capped(learners, paths, limit)
+    paths, limit = bound.anatomy.threaded, applied_conditions().max_threads
+    if limit is None or not paths:
+        return nullcontext()
+    # A constant that stands in for the learner has none of its parts.
+    return _capped(
+        [m for m in learners if type(m) is type(bound.learner)], paths, limit
+    )
 
 
 @contextmanager

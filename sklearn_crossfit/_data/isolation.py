@@ -1,0 +1,92 @@
+"""Copies that learners and users' functions may write to without harm."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy, deepcopy
+from types import BuiltinFunctionType, FunctionType, ModuleType, NoneType
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.frozen import FrozenEstimator
+
+T = TypeVar("T")
+
+_VALUES = frozenset(
+    {NoneType, bool, int, float, str, bytes, FunctionType, type(pd.NA), pd.Timestamp}
+    | {np.bool_, np.int64, np.float32, np.float64, np.str_}
+)
+_NEVER_COPIED = (type, FunctionType, BuiltinFunctionType, ModuleType, FrozenEstimator)
+
+
+def are_immutable(values: Any) -> bool:
+    return _VALUES.issuperset(map(type, values))
+
+
+def private_copy(value: T) -> T:
+    """Copy all that can change. A part that cannot be copied, such as a lock or an
+    open file, stays shared, and so does a frozen estimator.
+    """
+    kind: Any = type(value)
+    given: Any = value
+    if kind in _VALUES:
+        return value
+    if kind is np.ndarray and not given.dtype.hasobject:
+        return given.copy(order="K")
+    if kind in (list, tuple, dict) and are_immutable(
+        given.values() if kind is dict else given
+    ):
+        return kind(given)
+    parts = list(_parts(value))
+    ready = {id(part): part for part in parts if isinstance(part, _NEVER_COPIED)}
+    for part in parts:
+        if isinstance(part, pd.DataFrame | pd.Series):  # deepcopy shares their cells
+            ready[id(part)] = detach(part.copy())
+    with suppress(Exception):
+        return deepcopy(value, dict(ready))
+    for part in parts:
+        try:
+            copy(part)
+        except Exception:
+            ready[id(part)] = part
+    with suppress(Exception):
+        return deepcopy(value, ready)
+    return value
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    pending, seen = [value], set()
+    while pending:
+        part = pending.pop()
+        if type(part) not in _VALUES and id(part) not in seen:
+            seen.add(id(part))
+            yield part
+            if not isinstance(part, (*_NEVER_COPIED, pd.DataFrame, pd.Series)):
+                pending += gc.get_referents(part)
+
+
+def own_cells(array: np.ndarray) -> np.ndarray:
+    """Return a new array as it is, unless its cells are objects that can change."""
+    if not array.dtype.hasobject or are_immutable(array.flat):
+        return array
+    return deepcopy(array)
+
+
+def detach(table: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    """Cut what a copy made by pandas still has in common with its source."""
+    for name in table._metadata:  # the documented attributes of a subclass
+        if name in vars(table):
+            vars(table)[name] = private_copy(vars(table)[name])
+    table.index = table.index.copy(deep=True)
+    if isinstance(table, pd.Series):
+        if table.dtype == object:
+            table.iloc[:] = own_cells(table.to_numpy())
+        return table
+    table.columns = table.columns.copy(deep=True)
+    for position, dtype in enumerate(table.dtypes.tolist()):
+        if dtype == np.dtype(object):
+            cells = table.iloc[:, position].to_numpy()
+            if (own := own_cells(cells)) is not cells:
+                table.isetitem(position, pd.Series(own, table.index, dtype=object))
+    return table
