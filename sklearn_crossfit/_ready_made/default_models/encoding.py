@@ -13,10 +13,11 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.preprocessing import normalize
 
+from .columns import column_kind, labels, levels_matter
+from .text_values import has_digits, read, seconds
+
 _MAX_TOKENS = 20_000
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_DATES = {"datetime64", "datetime", "date"}
-_DURATIONS = {"timedelta64", "timedelta"}
+_LABELS = ("category", "text", "unread")
 
 
 def as_table(X: Any) -> Any:
@@ -25,7 +26,8 @@ def as_table(X: Any) -> Any:
         table = sparse.csr_array(X)
     elif type(X).__module__.partition(".")[0] == "polars":
         columns = X.get_columns() if hasattr(X, "columns") else [X]
-        table = pd.DataFrame(dict(enumerate(map(_from_polars, columns))))
+        # DataFrame.to_pandas would need pyarrow.
+        table = pd.DataFrame({c.name: pd.Series(c.to_numpy()) for c in columns})
     elif isinstance(X, pd.DataFrame | pd.Series):
         table = pd.DataFrame(X)
     else:
@@ -33,11 +35,15 @@ def as_table(X: Any) -> Any:
         table = np.asarray(X, dtype=None if hasattr(X, "__array__") else object)
         if table.ndim == 1 and any(isinstance(value, str) for value in table):
             table = table[:, None]
-    if table.ndim != 2 or 0 in table.shape:
+    if table.ndim != 2:
         raise ValueError(
-            "X must be a list of texts or a table with at least one row and one "
-            f"column, got shape {table.shape}. Reshape your data with "
-            "X.reshape(-1, 1) if it is a single feature."
+            f"X must be a list of texts or a table, got shape {table.shape}. Reshape "
+            "your data with X.reshape(-1, 1) if it is a single feature."
+        )
+    if 0 in table.shape:
+        raise ValueError(
+            f"X has {table.shape[0]} row(s) and {table.shape[1]} feature(s) "
+            f"(shape={table.shape}) while a minimum of 1 is required of each."
         )
     is_frame = isinstance(table, pd.DataFrame)
     kinds = {dtype.kind for dtype in (table.dtypes if is_frame else [table.dtype])}
@@ -48,19 +54,25 @@ def as_table(X: Any) -> Any:
     return table.astype(float, copy=False)
 
 
-def learn_encoding(table: Any) -> dict[str, Any]:
+def learn_encoding(table: Any, y: np.ndarray) -> dict[str, Any]:
     """Describe how to encode `table`, in built-in types and arrays only."""
-    kinds: dict[int, str] = {}
-    tokens: dict[int, list[str]] = {}
-    if isinstance(table, pd.DataFrame):
-        for j in range(table.shape[1]):
-            column = table.iloc[:, j]
-            kind = _kind(column)
-            if kind != "number":
-                kinds[j] = kind
-            if kind in ("category", "text"):
-                tokens[j] = _frequent_tokens(column, kind)
-    numbers = _numbers(table, kinds)
+    encoding: dict[str, Any] = {"kinds": {}, "notations": {}, "tokens": {}}
+    for j in range(table.shape[1] if isinstance(table, pd.DataFrame) else 0):
+        column = table.iloc[:, j]
+        kind, notation = column_kind(column)
+        if notation:
+            encoding["notations"][j] = notation
+        if kind != "number":
+            encoding["kinds"][j] = kind
+        if kind in _LABELS:
+            encoding["tokens"][j] = _frequent_tokens(column, kind)
+        if kind == "category":
+            levels_matter(column, y, None)
+        # What reads as a number or a month may be a code with effects of its own.
+        coded = notation or kind == "period"
+        if coded and levels_matter(column, y, _floats(column, kind, notation)):
+            encoding["tokens"][j] = _frequent_tokens(column, kind)
+    numbers = _numbers(table, encoding)
     if sparse.issparse(numbers):
         gaps = np.isnan(numbers.data)
         n_missing = np.bincount(numbers.indices[gaps], minlength=numbers.shape[1])
@@ -69,7 +81,7 @@ def learn_encoding(table: Any) -> dict[str, Any]:
     total = (_zero_gaps(numbers) if n_missing.any() else numbers).sum(axis=0)
     fill = total / np.maximum(table.shape[0] - n_missing, 1)
     flagged = np.flatnonzero((n_missing > 0) & (n_missing < table.shape[0]))
-    return {"kinds": kinds, "tokens": tokens, "fill": fill, "flagged": flagged}
+    return {**encoding, "fill": fill, "flagged": flagged}
 
 
 def encode(table: Any, encoding: dict[str, Any]) -> Any:
@@ -78,11 +90,11 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
     The numbers come last so that an appended treatment stays the last column.
     """
     blocks = [
-        _indicators(pd.DataFrame(table).iloc[:, j], encoding["kinds"][j], tokens)
+        _indicators(pd.DataFrame(table).iloc[:, j], encoding["kinds"].get(j), tokens)
         for j, tokens in encoding["tokens"].items()
         if tokens
     ]
-    numbers = _numbers(table, encoding["kinds"])
+    numbers = _numbers(table, encoding)
     if sparse.issparse(numbers):
         gaps = numbers.copy()
         gaps.data = np.isnan(gaps.data).astype(float)
@@ -104,92 +116,43 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
     return np.hstack(blocks) if len(blocks) > 1 else numbers
 
 
-def _from_polars(column: Any) -> pd.Series:
-    # Series.to_pandas would need pyarrow.
-    return pd.Series(column.to_numpy())
-
-
-def _inferred(column: pd.Series) -> str:
-    if column.dtype.kind in "biuf":
-        return "floating"
-    if column.dtype.kind in "Mm":
-        return "datetime" if column.dtype.kind == "M" else "timedelta"
-    return pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object))
-
-
-def _kind(column: pd.Series) -> str:
-    inferred = _inferred(column)
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
-    if declared and inferred != "string" and column.nunique() > 2:
-        return "category"
-    if inferred in _NUMBERS:
-        return "number"
-    if inferred in _DATES:
-        return "date"
-    if inferred in _DURATIONS:
-        return "duration"
-    values = _labels(column).dropna()
-    distinct = pd.Series(values.unique())
-    mostly_unique = len(distinct) > len(values) / 2
-    parsed = pd.to_numeric(distinct, errors="coerce")
-    # As categories, measurements stored as strings would adjust for nothing.
-    if parsed.notna().all() and (mostly_unique or (parsed % 1 != 0).any()):
-        return "number"
-    has_spaces = distinct.str.contains(r"\S\s+\S").mean() > 0.5
-    is_text = has_spaces and (mostly_unique or len(distinct) > 50)
-    return "text" if is_text else "category"
-
-
-def _labels(column: pd.Series) -> pd.Series:
-    return pd.Series([_label(value) for value in column.tolist()], dtype=object).where(
-        column.notna().to_numpy()
-    )
-
-
-def _label(value: Any) -> str:
-    # A missing value turns integer codes into floats; 1.0 is still the level 1.
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return str(value)
-
-
 def _frequent_tokens(column: pd.Series, kind: str) -> list[str]:
-    labels = _labels(column).fillna("")
+    texts = labels(column)
     if kind == "text":
         words = CountVectorizer().build_analyzer()
-        counts = Counter(word for text in labels for word in set(words(text)))
+        counts = Counter(word for text in texts for word in set(words(text)))
     else:
-        counts = Counter(labels)
+        counts = Counter(texts)
     # A token seen once can only memorise its row.
     repeated = sorted((-count, token) for token, count in counts.items() if count > 1)
     return [token for _, token in repeated[:_MAX_TOKENS]]
 
 
-def _indicators(column: pd.Series, kind: str, tokens: list[str]) -> Any:
-    labels = _labels(column).fillna("")
+def _indicators(column: pd.Series, kind: str | None, tokens: list[str]) -> Any:
+    texts = labels(column)
     if kind == "text":
         vectorizer = CountVectorizer(vocabulary=tokens, binary=True, dtype=float)
-        return normalize(vectorizer.transform(labels))
-    codes = pd.Index(tokens, dtype=object).get_indexer(labels)
+        return normalize(vectorizer.transform(texts))
+    codes = pd.Index(tokens, dtype=object).get_indexer(texts)
     rows = np.flatnonzero(codes >= 0)
     shape = (len(column), len(tokens))
     return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
 
 
-def _numbers(table: Any, kinds: dict[int, str]) -> Any:
-    if kinds or isinstance(table, pd.DataFrame):
+def _numbers(table: Any, encoding: dict[str, Any]) -> Any:
+    # Format 1 has no notations.
+    kinds, notations = encoding["kinds"], encoding.get("notations", {})
+    if kinds or notations or isinstance(table, pd.DataFrame):
         frame = pd.DataFrame(table)
-        kept = [
-            j for j in range(frame.shape[1]) if kinds.get(j) not in ("category", "text")
-        ]
+        kept = [j for j in range(frame.shape[1]) if kinds.get(j) not in _LABELS]
         table = np.empty((len(frame), len(kept)), order="F")
         for position, j in enumerate(kept):
+            kind = kinds.get(j, "number")
             try:
-                table[:, position] = _floats(frame.iloc[:, j], kinds.get(j, "number"))
+                table[:, position] = _floats(frame.iloc[:, j], kind, notations.get(j))
             except (TypeError, ValueError) as error:
                 raise ValueError(
-                    f"Column {frame.columns[j]!r} of X held {kinds.get(j, 'number')}s "
+                    f"Column {frame.columns[j]!r} of X held {kind}s "
                     f"during fit, but now holds something else: {error}"
                 ) from error
     if np.isinf(table.data if sparse.issparse(table) else table).any():
@@ -197,14 +160,28 @@ def _numbers(table: Any, kinds: dict[int, str]) -> Any:
     return table
 
 
-def _floats(column: pd.Series, kind: str) -> np.ndarray:
+def _floats(column: pd.Series, kind: str, notation: str | None) -> np.ndarray:
     if column.dtype.kind not in "biufMm":
         column = column.astype(object).where(column.notna(), None)
-    if kind == "date":
-        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    if kind != "number":
-        column = pd.to_timedelta(column).dt.total_seconds()
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    if kind == "period":
+        column = pd.Series(pd.PeriodIndex(column).to_timestamp())
+    if kind == "duration":
+        return seconds(pd.to_timedelta(column))
+    if kind != "number" or (notation and column.dtype.kind == "M"):
+        return seconds(pd.to_datetime(column, utc=True))
+    if notation is None or column.dtype.kind != "O":
+        try:
+            return column.to_numpy(dtype=float, na_value=np.nan)
+        except ValueError:
+            # The training rows may have had none of the column's marks for "missing".
+            if np.isnan(read(labels(column), ".")).all():
+                raise
+    codes, distinct = pd.factorize(labels(column).str.strip())
+    texts = pd.Series(distinct, dtype=object)
+    values = read(texts, notation or ".")
+    if np.isnan(values).all() and has_digits(texts).any():
+        raise ValueError(f"cannot read {texts[has_digits(texts)].iloc[0]!r}")
+    return values[codes]
 
 
 def _zero_gaps(numbers: Any) -> Any:

@@ -11,53 +11,48 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import expit
 
+from .clusters import Sample, likeness, mates
 from .terms import (
     BLOCK_ROWS,
-    CURVE,
     FREE,
     LINE,
     PAIR,
     evaluate_terms,
     layout,
-    predict_smooth,
     row_blocks,
 )
 
-# Roughly the squared z-score a term of each kind needs to stay in the model.
-_HURDLE = np.array([1.0, 1.0, 1.3, 3.0, 1.3, 2.0])
-_UNDERSMOOTH = 4.0
+_UNDERSMOOTH = 5.0
 
 
 def fit_coefficients(
-    X: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    model: dict[str, Any],
-    *,
-    logistic: bool,
-    cautious: bool,
-    free_last: bool,
+    sample: Sample, model: dict[str, Any], *, logistic: bool, cautious: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the coefficients, their prior variances and the noise variance."""
-    kind, group, shape = layout(model)
-    if free_last:
+    X, y, weight, groups = sample
+    kind, term, shape = layout(model)
+    # A two-valued last column may be a treatment, whose effect must not shrink.
+    if not cautious and len(np.unique(X[:, -1])) == 2:
         kind[X.shape[1]] = FREE
-    hurdle = _HURDLE * (2 if cautious else 1)
-    if logistic:
-        # Noise in a propensity is inverted, so it costs more than noise in a mean.
-        hurdle[CURVE:] *= 1.35
+    hurdle = _hurdles(model)[term] * (2 if cautious else 1)
     variance = np.where(kind == PAIR, 0.02, 0.1)
     variance[kind == FREE] = 4.0 if logistic else 1e4
     variance[0] = 1e4
     coef = np.zeros(len(kind))
     if logistic:
-        coef[0] = np.log((weight @ y + 1e-9) / (weight @ (1 - y) + 1e-9))
+        coef[0] = np.log((weight @ y + 0.5) / (weight @ (1 - y) + 0.5))
     # One block is worth keeping; the basis of a large sample would not fit in memory.
-    cached = evaluate_terms(X, model) if len(y) <= BLOCK_ROWS else None
+    first = sample.take(slice(BLOCK_ROWS))
+    kept = evaluate_terms(first.X, model)
+    others = mates(weight, groups)
+    between = likeness(kept, first.weight, first.groups)
+    shared = likeness(y, weight, groups)
+    uneven = _unevenness(kept, first) if cautious else 1
+    noise, typical = 1.0, 0.1
     for _ in range(6 if logistic else 1):
         gram, moment = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
         for part in row_blocks(len(y)):
-            basis = evaluate_terms(X[part], model) if cached is None else cached
+            basis = evaluate_terms(X[part], model) if part.start else kept
             fitted = basis @ coef
             residual, curvature = working_response(
                 y[part], fitted, weight[part], logistic
@@ -65,24 +60,48 @@ def fit_coefficients(
             scaled = basis * np.sqrt(curvature)[:, None]
             gram += scaled.T @ scaled
             moment += (curvature * (fitted + residual)) @ basis
-        noise = 1.0
-        for step in range(3 if logistic else 12):
-            coef, dof = _ridge(gram, moment, variance * shape / noise)
-            variance = _update_variances(
-                variance, coef**2 / shape, dof, kind, group, hurdle, logistic
+        for _ in range(3 if logistic else 12):
+            inflation = uneven * (1 + others * shared * between)
+            coef, dof = _ridge(gram, moment, variance * shape / (noise * inflation))
+            variance, typical = _update_variances(
+                variance, typical, coef**2 / shape, dof, kind, term, hurdle
             )
             if logistic:
-                continue
-            if cached is not None:
-                residual = y - cached @ coef
-            elif step == 0:
-                residual = y - predict_smooth(X, {**model, "coef": coef})
-            noise = _noise(residual, weight, dof.sum())
-    prior = variance * shape
+                # Separable classes would drive the log-odds to infinity.
+                variance[1:] = np.minimum(variance[1:], 4.0)
+            residual = first.y - (expit(kept @ coef) if logistic else kept @ coef)
+            # Residuals lack the share of the noise that the terms have absorbed.
+            absorbed = dof * (1 + others * shared * between) / len(y)
+            left = max(1 - absorbed.sum(), 0.5 / len(y))
+            shared = likeness(residual, first.weight, first.groups) * left
+            shared = min(shared + absorbed @ between, 1)
+            if not logistic:
+                # A sandwich is right for precision and sampling weights alike.
+                noise = np.sum((first.weight * residual) ** 2) / first.weight.sum()
+                noise = max(noise / left, 1e-6)
+    prior = variance * shape / inflation
     if not (logistic or cautious):
         # Shrinkage that is best for prediction still biases an effect estimate.
         coef = _ridge(gram, moment, _UNDERSMOOTH * prior / noise)[0]
     return coef, prior, noise
+
+
+def _hurdles(model: dict[str, Any]) -> np.ndarray:
+    """Return roughly the squared z-score that each term needs to stay in the model."""
+    doubt = model["doubt"]
+    lines, curves = np.ones(1 + len(doubt)), 1 + 0.4 * doubt[model["curved"]]
+    pairs = 2 + 1.6 * doubt[model["pairs"]].sum(axis=0)
+    found = [1.3] * len(model["surfaces"]) + [2] * len(model["steps"])
+    return np.concatenate([lines, curves, pairs, found])
+
+
+def _unevenness(basis: np.ndarray, sample: Sample) -> np.ndarray:
+    """Return how much noisier than average the rows are that each term rests on."""
+    _, y, weight, _ = sample
+    leverage = (basis - weight @ basis / weight.sum()) ** 2
+    square = (weight * (y - weight @ y / weight.sum())) ** 2
+    expected = weight**2 @ leverage * square.sum() / (weight @ weight)
+    return np.maximum(square @ leverage / (expected + 1e-12), 1)
 
 
 def working_response(
@@ -97,17 +116,11 @@ def working_response(
     return (y - proba) / curvature, weight * curvature
 
 
-def _noise(residual: np.ndarray, weight: np.ndarray, dof: float) -> float:
-    # This sandwich form is right for precision weights and sampling weights alike.
-    variance = np.sum((weight * residual) ** 2) / weight.sum()
-    return max(variance * len(weight) / max(len(weight) - dof, 0.5), 1e-6)
-
-
 def _ridge(
     gram: np.ndarray, moment: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients and the degrees of freedom each one uses."""
-    live = np.flatnonzero(variance * gram.diagonal() > 1e-6)
+    live = np.flatnonzero(variance * gram.diagonal() > 1e-3)
     coef, dof = np.zeros((2, len(moment)))
     if len(live):
         # The cap keeps the system positive definite when y has no noise.
@@ -121,21 +134,22 @@ def _ridge(
 
 def _update_variances(
     variance: np.ndarray,
+    typical: float,
     energy: np.ndarray,
     dof: np.ndarray,
     kind: np.ndarray,
-    group: np.ndarray,
+    term: np.ndarray,
     hurdle: np.ndarray,
-    logistic: bool,
-) -> np.ndarray:
-    """Take one step of MacKay's fixed-point iteration for the prior variances."""
+) -> tuple[np.ndarray, float]:
+    """Take one step of MacKay's fixed-point iteration for the prior variances.
+
+    Lines share a Student prior whose scale, `typical`, is learned too. Many weak
+    confounders then keep one another in, but one strong line does not keep noise in.
+    """
     lines = kind == LINE
-    pooled = energy[lines].sum() / (dof[lines].sum() + 1e-12)
-    # Lines borrow from one another, so that a weak confounder is not dropped.
-    energy = np.bincount(group, energy)[group] + lines * pooled / 2
-    dof = np.bincount(group, dof)[group] + lines / 2
-    updated = energy / (hurdle[kind] * dof + 1e-12)
-    if logistic:
-        # Separable classes would drive the log-odds to infinity.
-        updated = np.minimum(updated, 4.0)
-    return np.where(kind == FREE, variance, updated)
+    growth = np.sum(energy[lines] / (variance[lines] + 1e-100))
+    typical *= growth / (hurdle[lines] @ dof[lines] + 1e-12)
+    energy = np.bincount(term, energy)[term] + lines * typical
+    dof = np.bincount(term, dof)[term] + lines
+    updated = energy / (hurdle * dof + 1e-12)
+    return np.where(kind == FREE, variance, updated), typical

@@ -6,23 +6,26 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from .clusters import Sample, design_effect
+
 _MAX_COLUMNS = 40
 _MAX_CROSSED = 500
 _MAX_ROWS = 50_000
 
 
 def learn_screen(
-    X: Any, y: np.ndarray, weight: np.ndarray, rng: np.random.RandomState
+    sample: Sample, rng: np.random.RandomState
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Return the screen and the narrow matrix to train on."""
+    X = sample.X
     n, p = X.shape
-    if p <= _MAX_COLUMNS:
-        screen = {"columns": np.arange(p), "coef": None}
+    if p <= _MAX_COLUMNS or n == 1:
+        screen = {"columns": np.arange(p)[-_MAX_COLUMNS:], "coef": None}
         return screen, apply_screen(X, screen)
-    rows = rng.permutation(n)
-    sample = np.sort(rows[:_MAX_ROWS])
-    columns = _strong_columns(X[sample], y[sample], weight[sample])
-    coef, score = _ridge_score(X, y, weight, columns, rows)
+    few = sample.take(np.sort(rng.permutation(n)[:_MAX_ROWS]))
+    columns = _strong_columns(few)
+    fold = sample.folds(5 if n <= _MAX_ROWS else 2, rng)
+    coef, score = _ridge_score(sample, columns, fold)
     screen = {"columns": columns, "coef": coef}
     return screen, np.column_stack([score, _take(X, columns)])
 
@@ -51,9 +54,11 @@ def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
 
 
-def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _strong_columns(sample: Sample) -> np.ndarray:
     """Select forwards, while a line or a parabola explains more than chance would."""
+    X, y, weight, groups = sample
     p = X.shape[1]
+    inflation = design_effect(X, y, weight, groups)
     squares = X**2
     mean, scale = _moments(X, weight)
     square_mean, square_scale = _moments(squares, weight)
@@ -73,7 +78,7 @@ def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         pull = root * (root * y - basis @ coef)
         line = pull @ X / scale
         parabola = pull @ squares / square_scale - overlap * line
-        gain = np.maximum(line**2, parabola**2 / curvature)
+        gain = np.maximum(line**2, parabola**2 / curvature) / inflation
         gain[columns] = 0
         # Rounding settles ties between duplicate columns the same way everywhere.
         best = int(np.argmax(gain.astype(np.float32)))
@@ -85,7 +90,8 @@ def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # Two columns can matter together and show nothing one at a time.
         cross = X.T @ (sparse.diags(pull) @ X) - np.outer(pull @ X, mean)
         cross = np.asarray(cross - np.outer(mean, pull @ X)) / np.outer(scale, scale)
-        gain = np.triu(cross**2, 1).astype(np.float32).ravel()
+        gain = np.triu(cross**2 / np.minimum.outer(inflation, inflation), 1)
+        gain = gain.astype(np.float32).ravel()
         for best in np.argsort(-gain, kind="stable")[:3]:
             if gain[best] > 2.5 * chance:
                 columns += [j for j in divmod(int(best), p) if j not in columns]
@@ -93,19 +99,18 @@ def _strong_columns(X: Any, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _ridge_score(
-    X: Any, y: np.ndarray, weight: np.ndarray, kept: np.ndarray, rows: np.ndarray
+    sample: Sample, kept: np.ndarray, fold: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ridge coefficients of the other columns, and their out-of-fold score.
 
     An in-sample score would look better than it is, and be trusted too much.
     """
+    X, y, weight, _ = sample
     n, p = X.shape
     mean, scale = _moments(X, weight)
     # Standardising in full would give a rare token as much say as a common one.
     filled = (X != 0).sum(axis=0) / n
-    gain = np.sqrt(np.minimum(1, 5 * filled)) / scale
-    n_folds = min(n, 5 if n <= _MAX_ROWS else 2)
-    fold = rows % n_folds
+    gain = np.sqrt(np.minimum(1, 5 * filled) / design_effect(*sample)) / scale
     others = np.ones(p, dtype=bool)
     others[kept] = False
 
@@ -129,7 +134,7 @@ def _ridge_score(
 
     fits: list[tuple[np.ndarray, float]] = []
     for penalty in p * 10.0 ** np.arange(2, -4, -1):
-        candidate = [solve(k, penalty) for k in range(n_folds)]
+        candidate = [solve(k, penalty) for k in range(fold.max() + 1)]
         if fits and sum(e for _, e in candidate) > 0.9999 * sum(e for _, e in fits):
             if penalty < p:
                 break

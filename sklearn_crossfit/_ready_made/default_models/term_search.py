@@ -19,9 +19,9 @@ from .terms import (
 _MAX_SURFACES = 4
 _MAX_STEPS = 6
 _MAX_GATES = 3
-# Twice the log-likelihood gain needed to be offered a place.
-_SURFACE_EVIDENCE = 3.0
-_STEP_EVIDENCE = 5.0
+# Twice the log-likelihood gain needed to be offered a place, before any doubt.
+_SURFACE_EVIDENCE = 2.0
+_STEP_EVIDENCE = 4.5
 
 
 def add_terms(
@@ -66,7 +66,8 @@ def _find_surfaces(
         variance = np.array([[1], [4], [16], [64]]) / (size[-1] + 1)
         spread = 1 + variance * size
         gain = variance * (terms @ residual @ axes) ** 2 / spread - np.log(spread)
-        evidence = np.float32(gain.sum(axis=1).max())
+        gain = gain.sum(axis=1).max() / model["inflation"][[a, b]].min()
+        evidence = np.float32(gain - model["doubt"][[a, b]].sum())
         if evidence > _SURFACE_EVIDENCE:
             found.append((-evidence, pair))
     return [pair for _, pair in sorted(found)[:_MAX_SURFACES]]
@@ -80,8 +81,7 @@ def _find_steps(
     model: dict[str, Any],
 ) -> list[Step]:
     """Choose jumps greedily, in all rows or on one side of a two-valued column."""
-    strength = np.abs(model["coef"][1 : X.shape[1] + 1]).astype(np.float32)
-    ranked = np.argsort(-strength, kind="stable")
+    ranked = np.argsort(model["doubt"])
     binary = [j for j in ranked if j not in model["curved"] and np.ptp(X[:, j]) > 0]
     gates = [(0, -np.inf, np.inf)]
     for j in binary[:_MAX_GATES]:
@@ -109,8 +109,10 @@ def _find_steps(
     totals = products(np.ascontiguousarray(np.vstack([root, residual, span]).T))
     pull, shared = totals[:, 1], totals[:, 2:]
     size = totals[:, 0] - np.sum(shared**2, axis=1)
+    columns = [step[0] for step in candidates]
+    inflation, doubt = model["inflation"][columns], model["doubt"][columns]
     for _ in range(_MAX_STEPS):
-        gain = pull**2 / (np.maximum(size, 0) + 1)
+        gain = pull**2 / (np.maximum(size, 0) + 1) / inflation - 1.5 * doubt
         best = int(np.argmax(gain.astype(np.float32)))
         if gain[best] < _STEP_EVIDENCE or candidates[best] in steps:
             break

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .clusters import Sample, design_effect
+
 _N_WAVES = 10
 _MAX_PAIRS = 60
 BLOCK_ROWS = 20_000
@@ -15,10 +17,9 @@ SURFACE_SHAPE = np.outer([1, 0.5, 0.15], [1, 0.5, 0.15]).ravel()
 Step = tuple[int, float, int, float, float]
 
 
-def learn_terms(
-    X_all: np.ndarray, X: np.ndarray, y: np.ndarray, weight: np.ndarray
-) -> dict[str, Any]:
-    """Place knots and pick pairs on a subsample `X` of the rows `X_all`."""
+def learn_terms(X_all: np.ndarray, sample: Sample) -> dict[str, Any]:
+    """Place knots and pick pairs on a `sample` of the rows `X_all`."""
+    X, y, weight, groups = sample
     # Ranges come from all rows, or a rare indicator could pass for a constant.
     low, high = X_all.min(axis=0), X_all.max(axis=0)
     varies = high - low > 1e-12 * np.abs(high)
@@ -45,19 +46,29 @@ def learn_terms(
         "n_waves": _N_WAVES,
         "surfaces": [],
         "steps": [],
-        "pairs": np.array(np.triu_indices(X.shape[1], 1)),
     }
-    limit = min(_MAX_PAIRS, len(y) // 4)
-    if model["pairs"].shape[1] > limit:
-        lines = _lines(X, model)
-        root = np.sqrt(weight)
-        basis = root[:, None] * np.column_stack([np.ones(len(y)), lines, lines**2])
-        gram = basis.T @ basis + np.eye(basis.shape[1])
-        pull = root * (root * y - basis @ np.linalg.solve(gram, basis.T @ (root * y)))
-        lines = np.clip(lines, -3, 3)
-        gain = ((lines.T * pull) @ lines) ** 2 / (1 + (lines.T**2 * weight) @ lines**2)
-        order = np.argsort(-gain[*model["pairs"]].astype(np.float32), kind="stable")
-        model["pairs"] = model["pairs"][:, order[:limit]]
+    lines = _lines(X, model)
+    root = np.sqrt(weight)
+    basis = root[:, None] * np.column_stack([np.ones(len(y)), lines, lines**2])
+    gram = basis.T @ basis + 10 * np.eye(basis.shape[1])
+    coef = np.linalg.solve(gram, basis.T @ (root * y))
+    pull = root * (root * y - basis @ coef)
+    inflation = design_effect(lines, y, weight, groups)
+    strength = coef[1 : X.shape[1] + 1] ** 2 / inflation
+    # Rounding settles ties between duplicate columns the same way everywhere.
+    order = np.argsort(-strength.astype(np.float32), kind="stable")
+    # The weaker a column's line, the more evidence its other terms will need.
+    model["doubt"] = doubt = np.log1p(np.argsort(order))
+    model["inflation"] = inflation
+    lines = np.clip(lines, -3, 3)
+    gain = ((lines.T * pull) @ lines) ** 2 / (1 + (lines.T**2 * weight) @ lines**2)
+    gain /= np.minimum.outer(inflation, inflation) * (
+        pull @ pull / weight.sum() + 1e-12
+    )
+    gain -= 1.5 * np.add.outer(doubt, doubt)
+    pairs = np.array(np.triu_indices(X.shape[1], 1))
+    order = np.argsort(-gain[*pairs].astype(np.float32), kind="stable")
+    model["pairs"] = pairs[:, order[: min(_MAX_PAIRS, len(y) // 4)]]
     return model
 
 

@@ -1,0 +1,113 @@
+"""Deciding what a column holds, and saying so when it cannot be used well."""
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import quote, warn
+from .clusters import likeness, mates
+from .text_values import best_notations, has_digits, look_like_values, read
+
+_KINDS = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float"], "number"),
+    **dict.fromkeys(["decimal", "boolean", "empty"], "number"),
+    **dict.fromkeys(["datetime64", "datetime", "date"], "date"),
+    **dict.fromkeys(["timedelta64", "timedelta"], "duration"),
+}
+_FEW_LEVELS = 20
+_SMALL_LEVEL = 10
+
+
+def labels(column: pd.Series) -> pd.Series:
+    """Return each value as text, with "" for a missing one."""
+    # A missing value turns integer codes into floats; 1.0 is still the level 1.
+    texts = [
+        str(int(value) if isinstance(value, float) and value.is_integer() else value)
+        for value in column.tolist()
+    ]
+    return pd.Series(texts, dtype=object).where(column.notna().to_numpy(), "")
+
+
+def column_kind(column: pd.Series) -> tuple[str, str | None]:
+    """Return what `column` holds, and its notation if it is values left as text."""
+    if column.dtype.kind in "biufMm":
+        return {"M": "date", "m": "duration"}.get(column.dtype.kind, "number"), None
+    inferred = pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object))
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
+    if declared and inferred != "string" and column.nunique() > 2:
+        return "category", None
+    if inferred in _KINDS or inferred == "period":
+        return _KINDS.get(inferred, "period"), None
+    texts = labels(column).str.strip()
+    distinct = pd.Series(texts.unique(), dtype=object)
+    values = distinct[has_digits(distinct)]
+    mostly_unique = len(distinct) > (texts != "").sum() / 2
+    many = mostly_unique or len(values) > _FEW_LEVELS
+    codes = values.str.fullmatch(r"\d+").all() and (
+        declared or not many or values.str.match(r"0\d").any()
+    )
+    if 2 * len(values) > len(distinct) and not codes:
+        notations = best_notations(values)
+        if len(notations) == 1:
+            unread = texts.isin(values[np.isnan(read(values, notations[0]))]).mean()
+            if unread and many:
+                _doubt(
+                    column,
+                    f"holds numbers or dates as text, but {unread:.1%} of its rows are "
+                    "written differently from the rest, and count as missing",
+                )
+            if many or not unread:
+                return "number", notations[0]
+        elif len(values) > _FEW_LEVELS and (notations or look_like_values(values)):
+            _doubt(
+                column,
+                "holds dates as text, and no value settles the order of day, month and "
+                "year. It is read as categories, which adjusts for little"
+                if notations
+                else "seems to hold numbers or dates as text, in a form that cannot be "
+                "read. It is read as categories, which adjusts for little",
+            )
+            return "unread", None
+    has_spaces = distinct[distinct != ""].str.contains(r"\S\s+\S").mean() > 0.5
+    return "text" if has_spaces and (
+        mostly_unique or len(distinct) > 50
+    ) else "category", None
+
+
+def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) -> bool:
+    """Whether rows of one level have like targets, beyond a `trend` in their values.
+
+    Warn if they do, and the levels are too small to learn.
+    """
+    levels = pd.factorize(labels(column))[0]
+    if trend is not None and levels.max() >= _FEW_LEVELS:
+        bins = pd.Series(trend).rank(pct=True).mul(_FEW_LEVELS).round().fillna(-1)
+        rest = y - pd.Series(y).groupby(bins).transform("mean").to_numpy()
+    else:
+        rest = y - y.mean()
+
+    def evidence(rows: np.ndarray) -> float:
+        ones = np.ones(rows.sum())
+        if not rows.any() or not (pairs := mates(ones, levels[rows]) * len(ones) / 2):
+            return 0.0
+        alike = likeness(rest[rows], ones, levels[rows])
+        return alike * pairs**0.5 if alike * rest[rows].var() > 0.03 * y.var() else 0.0
+
+    small = np.bincount(levels)[levels] < _SMALL_LEVEL
+    n_small = len(np.unique(levels[small]))
+    if n_small > 2 * _FEW_LEVELS and small.mean() > 0.25 and evidence(small) > 4:
+        warn(
+            f"Column {quote(column.name)} predicts the target, but {small.mean():.0%} "
+            f"of its rows are in {n_small} levels with fewer than {_SMALL_LEVEL} rows "
+            "each. The default models cannot learn so many small levels, so "
+            "confounding by this column may remain. Merge them into larger levels, or "
+            "add features that describe them."
+        )
+    return evidence(np.ones(len(y), dtype=bool)) > 3
+
+
+def _doubt(column: pd.Series, evidence: str) -> None:
+    warn(
+        f"Column {quote(column.name)} {evidence}. Convert it with pandas.to_numeric "
+        "or pandas.to_datetime(format=...)."
+    )
