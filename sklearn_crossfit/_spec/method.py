@@ -65,7 +65,7 @@ def read_method(
     call = _read_target(target, list(recipes), settings.mode)
     used: dict[str, Recipe] = {}
     heights: dict[str, int] = {}
-    for name in dependencies([call], recipes):
+    for name in (*dependencies([call], recipes), *([refit] if refit else [])):
         _visit(name, [], recipes, used, heights)
     unused = {name: recipe for name, recipe in recipes.items() if name not in used}
     method = Method(call, used, unused, settings, refit)

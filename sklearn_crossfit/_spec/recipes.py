@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from .._messages import check_count
 from .learners import Anatomy, dissect, identify, is_classifier, is_estimator
 from .nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
+from .requests import requested_variables
 from .signatures import Call, as_call
 
 
@@ -146,6 +147,8 @@ def _learner_recipe(name: str, declared: Nuisance) -> Recipe:
         source = getattr(declared, role)
         if source is not None:
             to_fit[role] = as_call(source, f"The {role} of nuisance {name!r}")
+    if not is_frozen and (asked := requested_variables(learner)):
+        to_fit["requests"] = Call(None, {}, asked)
     return Recipe(
         name,
         declared,
