@@ -9,6 +9,7 @@ from .._execution.jobs import Failure, Job
 from .._execution.partition import Partition
 from .._execution.tasks import TaskInput, TaskResult, run_task
 from .._messages import CrossFitWarning
+from .._training.moments import LinearSolver
 from .._workers.notices import Digest, without_figures
 from .._workers.pools import open_pool
 
@@ -18,7 +19,8 @@ def refit(jobs: list[Job], seed: int, n_jobs: int | None) -> int:
     jobs = [job for job in jobs if job.graph.refit is not None and job.finished]
     if not jobs:
         return 0
-    work = partial(run_task, [job.bounds[str(job.method.refit)] for job in jobs], seed)
+    bounds = [job.bounds[str(job.method.refit)] for job in jobs]
+    work = partial(run_task, bounds, seed, LinearSolver())
     digest, n_fits = Digest(), 0
     with open_pool(work, n_jobs if len(jobs) > 1 else 1) as pool:
         for job, result in pool((job, _task(job, i)) for i, job in enumerate(jobs)):

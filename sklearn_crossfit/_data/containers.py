@@ -30,6 +30,20 @@ def is_sparse(X: Any) -> bool:
     return type(X) is not np.ndarray and bool(sparse.issparse(X))
 
 
+def has_plain_numbers(X: Any) -> bool:
+    """Tell whether X is a dense table that scikit-learn reads as 64-bit floats."""
+    if isinstance(X, pd.DataFrame):
+        dtypes = X.dtypes.tolist()
+    elif _is_polars(X):
+        return all(d.is_integer() or str(d) in ("Float64", "Boolean") for d in X.dtypes)
+    else:
+        dtypes = [X.dtype if type(X) in (np.ndarray, np.memmap) else None]
+    return all(
+        isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype == np.float64)
+        for dtype in dtypes
+    )
+
+
 def as_table(X: Any) -> Any:
     """Return X itself if its rows can be taken by position, else the nearest thing."""
     if isinstance(X, np.matrix):

@@ -11,6 +11,7 @@ from functools import partial
 
 from .._messages import CrossFitWarning
 from .._training.binding import BoundRecipe
+from .._training.moments import LinearSolver
 from .._workers.conditions import applied_conditions
 from .._workers.notices import Digest, Notice, collecting, without_figures
 from .._workers.pools import Pool, count_workers, open_pool
@@ -27,7 +28,7 @@ _PREDICTIONS_PER_WAVE = 2**24
 def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int:
     """Run the jobs, which keep their own results; return the number of fits."""
     run = _Run(jobs, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
-    work = partial(run_task, run.bounds, seed)
+    work = partial(run_task, run.bounds, seed, LinearSolver())
     with closing(run.progress), open_pool(work, n_jobs) as pool:
         while wave := run.next_wave():
             run.compute(wave, pool)

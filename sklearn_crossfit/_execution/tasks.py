@@ -10,9 +10,10 @@ from .._cache.store import FitCache
 from .._data.containers import stack_rows
 from .._data.rows import Rows
 from .._training.binding import BoundRecipe
-from .._training.readout import learners_in, predict_rows
+from .._training.moments import LinearSolver
+from .._training.readout import learners_in
 from .._training.threads import capped_jobs
-from .._training.training import train
+from .._training.training import Occasion, train
 from .._workers.conditions import applied_conditions
 from .._workers.notices import Notice, collecting
 from .._workers.shipping import portable
@@ -50,17 +51,20 @@ class TaskResult:
     notices: list[Notice] = field(default_factory=list)
 
 
-def run_task(bounds: list[BoundRecipe], seed: int, task: TaskInput) -> TaskResult:
+def run_task(
+    bounds: list[BoundRecipe], seed: int, solver: LinearSolver, task: TaskInput
+) -> TaskResult:
     result, bound = TaskResult(), bounds[task.bound]
     with collecting(applied_conditions().filters) as result.notices:
         start = perf_counter()
         model = bound.learner
         if task.folds:
             cache = FitCache(task.cache_folders)
+            seeds = (seed, task.repeat, task.folds)
+            occasion = Occasion(seeds, task.partition.labels, cache, solver)
             try:
                 rows = _training_rows(bound, task)
-                seeds = (seed, task.repeat, task.folds)
-                model, result.classes = train(bound, rows, seeds, cache)
+                model, result.classes = train(bound, rows, occasion)
             except Exception as error:
                 result.error = portable(error)
             result.was_fitted = cache.ran
@@ -70,7 +74,7 @@ def run_task(bounds: list[BoundRecipe], seed: int, task: TaskInput) -> TaskResul
         if result.error is None:
             with capped_jobs(bound, learners_in(bound.readout, model)):
                 result.predictions = [
-                    _predict(bounds[request.bound], task, model, request)
+                    _predict(bounds[request.bound], solver, task, model, request)
                     for request in task.requests
                 ]
             result.predict_seconds = perf_counter() - fitted
@@ -89,9 +93,15 @@ def _training_rows(bound: BoundRecipe, task: TaskInput) -> Rows:
     return Rows(bound.data, positions, inputs)
 
 
-def _predict(bound: BoundRecipe, task: TaskInput, model: Any, request: Request) -> Any:
+def _predict(
+    bound: BoundRecipe,
+    solver: LinearSolver,
+    task: TaskInput,
+    model: Any,
+    request: Request,
+) -> Any:
     rows = Rows(bound.data, task.partition.fold_rows(request.fold), request.inputs)
     try:
-        return predict_rows(bound.readout, model, rows)
+        return solver.predict(bound, model, rows)
     except Exception as error:
         return portable(error)

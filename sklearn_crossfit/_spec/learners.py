@@ -35,6 +35,14 @@ def is_from_sklearn(value: Any) -> bool:
     return type(value).__module__.startswith("sklearn.")
 
 
+def runs_own_code(learner: Any) -> bool:
+    """Tell whether nobody has replaced a method of one of scikit-learn's classes."""
+    names = ("fit", "partial_fit", "fit_transform", "transform", "predict")
+    methods = [getattr(type(learner), n) for n in names if hasattr(type(learner), n)]
+    homes = [getattr(method, "__globals__", {}).get("__name__") for method in methods]
+    return all(str(home).startswith("sklearn.") for home in homes)
+
+
 def is_search(learner: Any) -> bool:
     return all(hasattr(learner, name) for name in ("estimator", "cv", "refit"))
 
@@ -65,7 +73,7 @@ def _constructor_arguments(kind: type) -> frozenset[str]:
     return frozenset(inspect.signature(kind).parameters)
 
 
-def _is_plain(learner: Any) -> bool:
+def _is_plain(learner: Any, but: str = "") -> bool:
     """Tell whether one of scikit-learn's learners holds only parameters, all scalars.
 
     `get_params` and `clone` read signatures each time, at a tenth of the cost of a
@@ -74,7 +82,8 @@ def _is_plain(learner: Any) -> bool:
     kind: Any = type(learner)
     return (
         is_from_sklearn(learner)
-        and _PLAIN_VALUES.issuperset(map(type, vars(learner).values()))
+        and is_estimator(learner)
+        and {type(v) for k, v in vars(learner).items() if k != but} <= _PLAIN_VALUES
         and vars(learner).keys() == _constructor_arguments(kind)
     )
 
@@ -82,6 +91,11 @@ def _is_plain(learner: Any) -> bool:
 def fresh_clone(learner: Any, has_own_clone: bool = False) -> Any:
     if has_own_clone:
         return private_copy(clone(learner))
+    if type(learner) is Pipeline and _is_plain(learner, but="steps"):
+        steps = learner.steps
+        if type(steps) is list and all(_is_plain(step) for _, step in steps):
+            fresh = [(name, fresh_clone(step)) for name, step in steps]
+            return Pipeline(**vars(learner) | {"steps": fresh})
     return type(learner)(**vars(learner)) if _is_plain(learner) else clone(learner)
 
 

@@ -1,5 +1,6 @@
 """Turning a fitted model into a nuisance's values for some rows."""
 
+from collections.abc import Callable
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -67,6 +68,11 @@ def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
     return containers.append_columns(X, blocks, keep=features != [], numbered=numbered)
 
 
+def training_matrix(readout: Readout, rows: Rows) -> Any:
+    vary = readout["vary"]
+    return design_matrix(readout, rows, None if vary is None else rows[vary])
+
+
 def _indicators(
     name: str, values: np.ndarray, levels: dict[Any, Any]
 ) -> dict[str, np.ndarray]:
@@ -87,33 +93,43 @@ def learners_in(readout: Readout, model: Any) -> list[Any]:
     return [learner for by_level in columns for learner in by_level.values()]
 
 
-def predict_rows(readout: Readout, model: Any, rows: Rows) -> Any:
+def predict_rows(
+    readout: Readout,
+    model: Any,
+    rows: Rows,
+    method: Callable[[Any, Any], Any] | None = None,
+) -> Any:
+    """`method(learner, X)` stands in for the learners' own, if it is given."""
+
+    def call(learner: Any, varied: Any = None) -> Any:
+        # Each call gets its own X, because a learner with copy=False writes to it.
+        X = design_matrix(readout, rows, varied)
+        return (
+            _as_array(readout, method(learner, X))
+            if method
+            else _call(readout, learner, X)
+        )
+
+    def at_levels(part: Any) -> Any:
+        if readout["by"] is not None:
+            return _side_by_side([call(learner) for learner in part.values()])
+        if readout["vary"] is not None:
+            levels = containers.to_numpy(readout["levels"])[:, None]
+            return _side_by_side([call(part, v.repeat(len(rows))) for v in levels])
+        return call(part)
+
     if readout["predict"] is not None:
         values = Call(**readout["predict"])(rows, model=private_copy(model))
         values = _as_array(readout, values)
     elif readout["columnwise"]:
-        values = _side_by_side([_at_levels(readout, part, rows) for part in model])
+        values = _side_by_side([at_levels(part) for part in model])
     else:
-        values = _at_levels(readout, model, rows)
+        values = at_levels(model)
     what = f"The prediction of nuisance {readout['name']!r}"
     check_one_per_row(what, values, len(rows))
     if not readout["is_transformer"]:  # which may pass missing values on
         check_finite(what, values)
     return values
-
-
-def _at_levels(readout: Readout, model: Any, rows: Rows) -> Any:
-    # Each call gets its own X, because a learner with copy=False writes to it.
-    if readout["by"] is not None:
-        return _side_by_side(
-            [_call(readout, m, design_matrix(readout, rows)) for m in model.values()]
-        )
-    if readout["vary"] is not None:
-        varied = (containers.to_numpy([v]).repeat(len(rows)) for v in readout["levels"])
-        return _side_by_side(
-            [_call(readout, model, design_matrix(readout, rows, v)) for v in varied]
-        )
-    return _call(readout, model, design_matrix(readout, rows))
 
 
 def _side_by_side(parts: list[Any]) -> np.ndarray:

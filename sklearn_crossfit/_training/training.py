@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import config_context
@@ -17,32 +17,39 @@ from .._spec.learners import follow, fresh_clone, set_parameter
 from .._workers.notices import collecting
 from .binding import BoundRecipe
 from .cells import Cell, classes_in, split_window
-from .readout import design_matrix
+from .moments import LinearSolver
+from .readout import training_matrix
 from .seeds import derive_seed
 from .threads import capped_jobs
 
 _FEW_EVENTS = 10  # fewer may be too few for a learner's own cross-validation
 
 
-def train(
-    bound: BoundRecipe, rows: Rows, seeds: tuple[Any, ...], cache: FitCache
-) -> tuple[Any, list[Any] | None]:
-    """Return the model, and the classes that it saw if it is a classifier.
+class Occasion(NamedTuple):
+    """All that a fit depends on or draws on, besides its recipe and its rows."""
 
-    `seeds` is what the learners' seeds depend on, besides the response.
-    """
+    seeds: tuple[Any, ...]  # what the learners' seeds come from, besides the response
+    labels: np.ndarray  # the fold of every row of the data
+    cache: FitCache
+    solver: LinearSolver
+
+
+def train(
+    bound: BoundRecipe, rows: Rows, occasion: Occasion
+) -> tuple[Any, list[Any] | None]:
+    """Return the model, and the classes that it saw if it is a classifier."""
     if bound.learner is None:
         call = bound.calls["fit"]
         work = partial(call.private_function(), **call.arguments(rows))
-        return cache.fetch_or_run(work, work), None
+        return occasion.cache.fetch_or_run(work, work), None
     models, classes = [], None
     for cell in split_window(bound, rows):
         if bound.is_event:
-            models.append(_fit_events(bound, cell, seeds, cache))
+            models.append(_fit_events(bound, cell, occasion))
             continue
         if bound.is_classifier and cell.response is not None:
             classes = classes_in(bound, cell, classes)
-        models.append(_fit(bound, cell, seeds, cache))
+        models.append(_fit(bound, cell, occasion))
     if bound.readout["by"] is not None:
         levels = bound.readout["levels"]
         models = [
@@ -52,18 +59,16 @@ def train(
     return models if bound.readout["columnwise"] else models[0], classes
 
 
-def _fit_events(
-    bound: BoundRecipe, cell: Cell, seeds: tuple[Any, ...], cache: FitCache
-) -> Any:
+def _fit_events(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
     """Fit the classifier, or the share of events if there are too few to learn from."""
     response = cell.counted_response
     n_events = int(np.count_nonzero(response))
     n_rare = min(n_events, len(response) - n_events)
     if n_rare:
         try:
-            return _fit(bound, cell, seeds, cache)
+            return _fit(bound, cell, occasion)
         except Exception as error:
-            if n_rare >= _FEW_EVENTS or not _fits_if_balanced(bound, cell, seeds):
+            if n_rare >= _FEW_EVENTS or not _fits_if_balanced(bound, cell, occasion):
                 raise
             warn(
                 f"The classifier could not learn from {counted(n_rare, 'row')} of the "
@@ -73,45 +78,48 @@ def _fit_events(
             )
     shares = np.bincount(np.asarray(cell.response, dtype=int), cell.weight, minlength=2)
     classes = np.array([0, 1], dtype=response.dtype)
-    X = take_rows(_features(bound, cell.rows), np.zeros(2, dtype=int))
+    X = take_rows(training_matrix(bound.readout, cell.rows), np.zeros(2, dtype=int))
     constant = partial(DummyClassifier().fit, X, classes, shares)
-    return cache.fetch_or_run(constant, constant)
+    return occasion.cache.fetch_or_run(constant, constant)
 
 
-def _fits_if_balanced(bound: BoundRecipe, cell: Cell, seeds: tuple[Any, ...]) -> bool:
+def _fits_if_balanced(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> bool:
     """Tell whether rarity made a fit fail, rather than the features or a parameter."""
     balanced = cell._replace(response=np.arange(len(cell.rows)) % 2)
     try:
         with collecting():
-            _fit(bound, balanced, seeds, FitCache([]))
+            _fit(bound, balanced, occasion._replace(cache=FitCache([])))
     except Exception:
         return False
     return True
 
 
-def _features(bound: BoundRecipe, rows: Rows) -> Any:
-    vary = bound.readout["vary"]
-    return design_matrix(bound.readout, rows, None if vary is None else rows[vary])
-
-
-def _fit(
-    bound: BoundRecipe, cell: Cell, seeds: tuple[Any, ...], cache: FitCache
-) -> Any:
+def _fit(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
     learner = fresh_clone(bound.learner, bound.anatomy.has_own_clone)
     for slot, path in enumerate(bound.anatomy.unseeded):
-        seed = derive_seed(*seeds, bound.response_label, cell.column, slot)
+        seed = derive_seed(*occasion.seeds, bound.response_label, cell.column, slot)
         set_parameter(follow(learner, path), "random_state", seed)
-    X = _features(bound, cell.rows)
-    arguments = (X,) if cell.response is None else (X, cell.response)
-    keywords = {
-        keyword: cell.weight if name == "sample_weight" else cell.rows[name]
-        for keyword, name in bound.routes.keywords.items()
-    }
-    groups = cell.rows["groups"] if bound.routes.needing_splits else None
-    return cache.fetch_or_run(
-        (learner, arguments, keywords, bound.fit_params, groups),
-        partial(_call_fit, bound, learner, arguments, keywords, groups),
-    )
+    rows, solver, folds = cell.rows, occasion.solver, None
+    if solver.features(bound, rows):
+        folds = occasion.labels.take(rows.positions)
+
+    def gather() -> tuple[Any, ...]:
+        X = training_matrix(bound.readout, rows)
+        keywords = {
+            keyword: cell.weight if name == "sample_weight" else rows[name]
+            for keyword, name in bound.routes.keywords.items()
+        }
+        groups = rows["groups"] if bound.routes.needing_splits else None
+        return (X,) if cell.response is None else (X, cell.response), keywords, groups
+
+    def fit() -> Any:
+        if folds is not None and solver.fit(bound, learner, cell, folds):
+            return learner
+        return _call_fit(bound, learner, *(given or gather()))
+
+    given = gather() if occasion.cache.folders else None  # only a cache needs it first
+    # The folds within the window shape the rounding of a fit from moments.
+    return occasion.cache.fetch_or_run((learner, given, bound.fit_params, folds), fit)
 
 
 def _call_fit(

@@ -84,9 +84,8 @@ def test_a_learner_may_decline_the_weights(routing, wrap):
 def test_an_alias_names_a_variable(routing, wrap):
     learner = wrap(Ridge().set_fit_request(sample_weight="w"))
     expected = direct(Ridge(), sample_weight=WEIGHTS)
-    node = Nuisance(learner, rows=lambda w: w > 0)
-    assert_allclose(held_out(node, w=WEIGHTS), expected)
-    assert_allclose(held_out(node, w=WEIGHTS, sample_weight=1 / WEIGHTS), expected)
+    assert_allclose(held_out(learner, w=WEIGHTS), expected)
+    assert_allclose(held_out(learner, w=WEIGHTS, sample_weight=1 / WEIGHTS), expected)
     with pytest.raises(ValueError, match="'g' .* does not request it"):
         held_out(learner, sample_weight=WEIGHTS)
 
