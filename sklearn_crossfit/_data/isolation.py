@@ -4,6 +4,7 @@ import gc
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy, deepcopy
+from pathlib import Path
 from types import BuiltinFunctionType, FunctionType, ModuleType, NoneType
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ T = TypeVar("T")
 
 _VALUES = frozenset(
     {NoneType, bool, int, float, str, bytes, FunctionType, type(pd.NA), pd.Timestamp}
-    | {np.bool_, np.int64, np.float32, np.float64, np.str_}
+    | {np.bool_, np.int64, np.float32, np.float64, np.str_, type(Path())}
 )
 _NEVER_COPIED = (type, FunctionType, BuiltinFunctionType, ModuleType, FrozenEstimator)
 
@@ -30,7 +31,7 @@ def private_copy(value: T) -> T:
     """
     kind: Any = type(value)
     given: Any = value
-    if kind in _VALUES:
+    if kind in _VALUES or isinstance(value, _NEVER_COPIED):
         return value
     if kind is np.ndarray and not given.dtype.hasobject:
         return given.copy(order="K")
@@ -38,6 +39,10 @@ def private_copy(value: T) -> T:
         given.values() if kind is dict else given
     ):
         return kind(given)
+    if _is_record(kind) and are_immutable(vars(value).values()):
+        twin = object.__new__(kind)  # faster, and it runs none of the class's code
+        vars(twin).update(vars(value))
+        return twin
     parts = list(_parts(value))
     ready = {id(part): part for part in parts if isinstance(part, _NEVER_COPIED)}
     for part in parts:
@@ -53,6 +58,15 @@ def private_copy(value: T) -> T:
     with suppress(Exception):
         return deepcopy(value, ready)
     return value
+
+
+def _is_record(kind: type) -> bool:
+    """Tell whether a class keeps all in its attributes, and is copied as usual."""
+    special = {"__slots__", "__new__", "__del__", "__deepcopy__", "__reduce__"}
+    has_attributes = kind.__dictoffset__ != 0
+    return has_attributes and all(
+        special.isdisjoint(vars(c)) for c in kind.__mro__[:-1]
+    )
 
 
 def _parts(value: Any) -> Iterator[Any]:
