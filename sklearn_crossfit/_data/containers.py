@@ -96,6 +96,8 @@ def pandas_index(values: Any) -> pd.Index | None:
 def ordered_categories(values: Any) -> list[Any]:
     """Return the levels that occur, in their declared order; none without an order."""
     dtype = getattr(values, "dtype", None)
+    if _is(values, "polars", "Series") and _is(dtype, "polars", "Enum"):
+        return list(values.alias("").drop_nulls().unique().sort())
     if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
         return []
     return list(pd.Categorical(values).remove_unused_categories().categories)

@@ -35,12 +35,14 @@ def is_from_sklearn(value: Any) -> bool:
     return type(value).__module__.startswith("sklearn.")
 
 
-def runs_own_code(learner: Any) -> bool:
-    """Tell whether nobody has replaced a method of one of scikit-learn's classes."""
-    names = ("fit", "partial_fit", "fit_transform", "transform", "predict")
-    methods = [getattr(type(learner), n) for n in names if hasattr(type(learner), n)]
-    homes = [getattr(method, "__globals__", {}).get("__name__") for method in methods]
-    return all(str(home).startswith("sklearn.") for home in homes)
+def runs_own_code(learner: Any, *methods: str) -> bool:
+    """Tell whether nobody has replaced these methods of a scikit-learn class."""
+    for name in methods:
+        if (method := getattr(type(learner), name, None)) is not None:
+            home = getattr(method, "__globals__", {}).get("__name__", "")
+            if name in vars(learner) or not home.startswith("sklearn."):
+                return False
+    return True
 
 
 def is_search(learner: Any) -> bool:
@@ -79,24 +81,31 @@ def _is_plain(learner: Any, but: str = "") -> bool:
     `get_params` and `clone` read signatures each time, at a tenth of the cost of a
     small linear fit. For such a learner its attributes say the same.
     """
+    if not (is_from_sklearn(learner) and is_estimator(learner)):
+        return False
     kind: Any = type(learner)
-    return (
-        is_from_sklearn(learner)
-        and is_estimator(learner)
-        and {type(v) for k, v in vars(learner).items() if k != but} <= _PLAIN_VALUES
-        and vars(learner).keys() == _constructor_arguments(kind)
-    )
+    values = (vars(learner) | {but: None}).values()
+    is_bare = vars(learner).keys() == _constructor_arguments(kind)
+    return is_bare and _PLAIN_VALUES.issuperset(map(type, values))
+
+
+def plain_steps(learner: Any) -> list[Any]:
+    """Return a plain learner, or the steps of a pipeline of them; else nothing."""
+    if type(learner) is not Pipeline:
+        return [learner] if _is_plain(learner) else []
+    is_plain = _is_plain(learner, but="steps") and type(learner.steps) is list
+    steps = [step for _, step in learner.steps] if is_plain else []
+    return steps if all(map(_is_plain, steps)) else []
 
 
 def fresh_clone(learner: Any, has_own_clone: bool = False) -> Any:
-    if has_own_clone:
-        return private_copy(clone(learner))
-    if type(learner) is Pipeline and _is_plain(learner, but="steps"):
-        steps = learner.steps
-        if type(steps) is list and all(_is_plain(step) for _, step in steps):
-            fresh = [(name, fresh_clone(step)) for name, step in steps]
-            return Pipeline(**vars(learner) | {"steps": fresh})
-    return type(learner)(**vars(learner)) if _is_plain(learner) else clone(learner)
+    fresh = [type(step)(**vars(step)) for step in plain_steps(learner)]
+    if not fresh:
+        return private_copy(clone(learner)) if has_own_clone else clone(learner)
+    if type(learner) is not Pipeline:
+        return fresh[0]
+    steps = [(old[0], new) for old, new in zip(learner.steps, fresh, strict=True)]
+    return Pipeline(**vars(learner) | {"steps": steps})
 
 
 def follow(learner: Any, path: Path) -> Any:

@@ -1,18 +1,26 @@
 """Binding a recipe to a data set: the last checks before any fit."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._compat import has_valid_parameters
 from .._data import containers
 from .._data.columns import select_features
 from .._data.dataset import Dataset
 from .._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
 from .._messages import listing
 from .._spec.fit_keywords import Routes, find_routes
-from .._spec.learners import Anatomy, fresh_clone, is_classifier
+from .._spec.learners import (
+    Anatomy,
+    fresh_clone,
+    is_classifier,
+    plain_steps,
+    runs_own_code,
+)
 from .._spec.method import Method
 from .._spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
 from .._spec.recipes import Recipe
@@ -40,6 +48,15 @@ class BoundRecipe:
     @property
     def name(self) -> str:
         return self.readout["name"]
+
+    @cached_property
+    def is_validated(self) -> bool:
+        """Whether the learner's parameters are known to be valid for every fit."""
+        steps = plain_steps(self.learner)
+        parts = {self.learner, *steps} if steps else set()
+        return bool(parts) and all(
+            runs_own_code(part, "fit") and has_valid_parameters(part) for part in parts
+        )
 
     @property
     def fit_traits(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.containers import to_numpy
 from .._data.rows import Rows
-from .._data.variables import level_codes, sorted_levels
+from .._data.variables import is_numeric, level_codes, sorted_levels
 from .._messages import listing, quote
 from .binding import BoundRecipe
 from .readout import check_finite, check_one_per_row
@@ -88,9 +88,11 @@ def _level_masks(
 ) -> Iterator[np.ndarray]:
     """Yield the mask of each level's rows; refuse a level that has none."""
     variable, levels = bound.calls[role].names[0], bound.readout["levels"]
-    codes = level_codes(variable, rows[variable], levels)
-    for code, level in enumerate(levels):
-        members = codes == code if mask is None else (codes == code) & mask
+    values, codes = rows[variable], levels
+    if not is_numeric(values):  # numbers are the faster to compare
+        values, codes = level_codes(variable, values, levels), list(range(len(levels)))
+    for code, level in zip(codes, levels, strict=True):
+        members = values == code if mask is None else (values == code) & mask
         if not (members if weight is None else weight[members]).any():
             raise _missing(bound, "level", [level], variable)
         yield members

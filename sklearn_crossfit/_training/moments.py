@@ -29,11 +29,13 @@ from .cells import Cell
 from .readout import predict_rows, training_matrix
 
 _BLOCK_ROWS = 8192  # a larger fold is read in pieces that stay in the processor's cache
+_ONES = np.ones(_BLOCK_ROWS)
 _MAX_CONDITION = 1e5  # of the equations in standard units, which costs five digits
 _MAX_OFFSET = 1e5  # of a column's mean, in standard deviations
 _MEMO_BYTES = 2**26
 _SMALL_FRAME = 2**19  # cells; so few are worth converting once
 
+_METHODS = ("fit", "partial_fit", "fit_transform", "transform", "predict")
 _DEFAULTS = {
     kind: vars(kind()) for kind in (Ridge, LinearRegression, StandardScaler)
 } | {Pipeline: vars(Pipeline([]))}
@@ -103,8 +105,10 @@ class LinearSolver:
 
     def features(self, bound: BoundRecipe, rows: Rows) -> Features | None:
         """Return None unless both the learner and its features are suitable."""
-        inputs = [rows.predictions.get(name) for name in bound.readout["inputs"]]
-        key = bound, *((type(v), v.dtype, v.shape[1:]) for v in inputs if v is not None)
+        key: tuple[object, ...] = (bound,)
+        for name in bound.readout["inputs"]:  # a transformer's may differ between fits
+            if (values := rows.predictions.get(name)) is not None:
+                key += type(values), values.dtype, values.shape[1:]
         if key not in self._features:
             self._features[key] = _read_features(bound, rows)
         return self._features[key]
@@ -159,7 +163,7 @@ def _has_known_options(part: Any) -> bool:
     defaults = _DEFAULTS.get(type(part))
     if defaults is None or vars(part).keys() != defaults.keys():
         return False
-    return runs_own_code(part) and all(
+    return runs_own_code(part, *_METHODS) and all(
         _FREE_OPTIONS[name](value)
         if name in _FREE_OPTIONS
         else type(value) is type(defaults[name]) and value == defaults[name]
@@ -223,7 +227,7 @@ def _moments(
 ) -> Moments:
     """X and y are overwritten. The features' part never depends on the response."""
     n_rows, width = X.shape
-    weights = np.ones(n_rows) if w is None else w
+    weights = _ONES[:n_rows] if w is None else w
     total = float(n_rows if w is None else w.sum())
     mean, products = np.zeros(width + 1), np.zeros((width + 1, width + 1))
     if total:
@@ -243,9 +247,9 @@ def _moments(
 
 def _has_spread(moments: Moments) -> bool:
     """Tell whether every column is finite and varies well above its rounding."""
-    variance = moments.products.diagonal() / moments.weight
-    least = (moments.mean / _MAX_OFFSET) ** 2 + 1e-200
-    return bool(((least < variance) & (variance < 1e200)).all())
+    sums, scale = moments.products.diagonal().tolist(), moments.weight / _MAX_OFFSET**2
+    pairs = zip(moments.mean.tolist(), sums, strict=True)
+    return all(mean * mean * scale + 1e-200 < sum_ < 1e200 for mean, sum_ in pairs)
 
 
 def _solve(
@@ -266,7 +270,7 @@ def _solve(
     if not regression.fit_intercept:
         products = products + total * mean * mean[:, None]
     gram = products[:-1, :-1].copy()
-    gram.flat[:: features.width + 1] += getattr(regression, "alpha", 0)
+    gram.ravel()[:: features.width + 1] += getattr(regression, "alpha", 0)
     units = np.sqrt(gram.diagonal())
     gram /= units * units[:, None]
     factor, solution, failed = lapack.dposv(gram, products[-1, :-1] / units)

@@ -1,6 +1,5 @@
 """One fit of a nuisance on the rows of a window."""
 
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -134,10 +133,10 @@ def _call_fit(
     for path, splitter in zip(paths, splitters, strict=True):
         X, response = (*arguments, None)[:2]
         follow(learner, path).set_params(cv=list(splitter.split(X, response, groups)))
-    routing: AbstractContextManager[Any] = nullcontext()
+    config = {"skip_parameter_validation": True} if bound.is_validated else {}
     if keywords:
-        routing = config_context(enable_metadata_routing=bound.routes.by_request)
-    with routing, capped_jobs(bound, [learner]):
+        config["enable_metadata_routing"] = bound.routes.by_request
+    with config_context(**config), capped_jobs(bound, [learner]):
         learner.fit(*arguments, **keywords, **private_copy(bound.fit_params))
     for path, splitter in zip(paths, splitters, strict=True):
         follow(learner, path).set_params(cv=splitter)

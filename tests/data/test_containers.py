@@ -23,6 +23,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, Nuisance
+from sklearn_crossfit._data.containers import ordered_categories
 from tests.estimators.catalogue import (
     KINDS,
     N_ROWS,
@@ -309,3 +310,8 @@ def test_the_users_data_and_estimators_are_never_modified(kind, container):
 def test_what_has_no_rows_is_refused(table):
     with pytest.raises(TypeError, match="X must be an array, a data frame"):
         build("T").fit(table, y, treatment=d)
+
+
+def test_a_polars_enum_has_its_declared_order():
+    values = pl.Series("^a$", ["b", None, "z"], pl.Enum(["z", "unused", "b"]))
+    assert ordered_categories(values) == ["z", "b"]
