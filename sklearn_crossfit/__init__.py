@@ -3,10 +3,13 @@
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
 from ._estimators.transformer import CrossFitTransformer
+from ._inference.estimates import Estimates
 from ._inference.linear_score import LinearScore
+from ._inference.score import Score
 from ._messages import CrossFitWarning
 from ._plan import Plan
 from ._ready_made.average_effect import AverageTreatmentEffect
+from ._ready_made.default_models.learners import DefaultClassifier, DefaultRegressor
 from ._ready_made.local_effect import LocalAverageTreatmentEffect
 from ._ready_made.meta_learners.dr_learner import DRLearner
 from ._ready_made.meta_learners.r_learner import RLearner
@@ -26,7 +29,10 @@ __all__ = [
     "CrossFitTransformer",
     "CrossFitWarning",
     "DRLearner",
+    "DefaultClassifier",
+    "DefaultRegressor",
     "EffectScorer",
+    "Estimates",
     "FunctionNuisance",
     "LinearScore",
     "LocalAverageTreatmentEffect",
@@ -37,6 +43,7 @@ __all__ = [
     "Plan",
     "RLearner",
     "SLearner",
+    "Score",
     "TLearner",
     "XLearner",
     "crossfit_multi",

@@ -11,7 +11,7 @@ STAGES = [
     *["_version", "_stored", "_messages", "_compat"],
     *["_data", "_spec", "_schedule", "_display", "_plan"],
     *["_workers", "_cache", "_training", "_execution", "_inference", "_results"],
-    *["_batch", "_estimators", "_ready_made"],
+    *["_diagnostics", "_batch", "_estimators", "_ready_made", "_validation"],
 ]
 
 

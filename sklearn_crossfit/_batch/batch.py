@@ -15,6 +15,7 @@ from .._training.binding import bind
 from . import data_checks
 from .agreement import assign_folds, common_seed
 from .counts import count_repeats
+from .refit import refit
 from .sharing import identities
 
 
@@ -66,7 +67,7 @@ def run(
     for source, group in by_source.items():
         with recording(*(job.warned for job in group)):
             source.prepare(max(job.n_repeats for job in group))
-    return execute(jobs, seed, n_jobs, verbose)
+    return execute(jobs, seed, n_jobs, verbose) + refit(jobs, seed, n_jobs)
 
 
 def _bind(job: Job, is_seeded: bool) -> None:
@@ -74,7 +75,9 @@ def _bind(job: Job, is_seeded: bool) -> None:
     job.bounds = {n: bind(r, method, job.data) for n, r in method.recipes.items()}
     data_checks.check_against_data(job)
     job.cache_folder = cache_folder(method.settings.memory)
-    is_random = job.folds.cv is None or any(b.unseeded for b in job.bounds.values())
+    is_random = job.folds.cv is None or any(
+        b.anatomy.unseeded for b in job.bounds.values()
+    )
     if job.cache_folder and is_random and not is_seeded:
         warn(
             "memory is set but random_state is None, so the next run will have "

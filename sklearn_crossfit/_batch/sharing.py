@@ -45,17 +45,14 @@ def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
     result: dict[str, tuple[Hashable, Hashable]] = {}
     for node in nodes:
         recipe, bound = recipes[node.name], job.bounds[node.name]
-        implicit = ["sample_weight"] * bool(bound.weight_keyword)
-        implicit += ["groups"] * bool(bound.group_keywords or bound.needing_splits)
-        columns = repr((bound.readout["features"], bound.readout["categories"]))
         readout = bound.readout
         order = repr((readout["classes"], readout["levels"], readout["originals"]))
         result[node.name] = (
             (
                 node.height,
                 recipe.fit_key(recipes, named_inputs),
-                columns,
-                sources(recipe.to_fit.values(), *implicit),
+                bound.fit_traits,
+                sources(recipe.to_fit.values(), *bound.routes.variables),
             ),
             (recipe.predict_key(recipes), order, sources(recipe.to_predict.values())),
         )

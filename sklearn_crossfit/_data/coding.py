@@ -1,9 +1,11 @@
 """How a ready-made estimator has read its variables, and recoding rows to match."""
 
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._messages import counted
 from .dataset import Dataset
@@ -39,6 +41,13 @@ class Coding:
     classes: list[Any] | None = None  # of a binary outcome
     # For each side of an instrument, the treatment that all take there, if any.
     certain: list[int | None] | None = None
+    outcomes: list[Any] | None = None  # their names, if there are several
+    has_features: bool = True
+    has_missing: bool = False  # outcomes
+    estimand: str | None = None  # "ate" or "att", where there is that choice
+    trim: float = 0.0
+    names: list[Any] | None = None  # of the parameters, unless they are the effects
+    details: dict[str, Any] = field(default_factory=dict)  # an estimator's own; plain
 
     @property
     def treatment(self) -> Exposure:
@@ -50,7 +59,11 @@ class Coding:
 
     @property
     def parameter_names(self) -> list[Any] | None:
-        return self.treatment.names if self.exposures else None
+        if self.names or not self.exposures:
+            return self.names
+        if self.outcomes is None:
+            return self.treatment.names
+        return list(product(self.outcomes, self.treatment.names))
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Coding":
@@ -63,12 +76,23 @@ def encode(data: Dataset, coding: Coding) -> Dataset:
     if not coding.exposures:
         return data
     variables, level_names = dict(data.variables), {}
+    if coding.has_missing and "y" in variables:
+        observed = ~pd.isna(variables["y"])
+        variables["observed"] = observed.astype(np.int64)
+        # Any value will do where it is missing, since those rows get no weight.
+        filler = variables["y"][observed][:1] if observed.any() else 0
+        variables["y"] = np.where(observed, variables["y"], filler)
+    if "sample_weight" in variables:
+        # A learner's penalty is relative to the total weight.
+        scaled = variables["sample_weight"] / variables["sample_weight"].max()
+        variables["sample_weight"] = scaled / scaled.mean()
     arms = {name: exposure.arms for name, exposure in coding.exposures.items()}
     for name, levels in {"y": coding.classes, **arms}.items():
         if name in variables and levels is None:
             variables[name] = variables[name].astype(float, copy=False)
         elif name in variables and levels is not None:
-            variables[name] = level_codes(name, variables[name], levels)
+            codes = level_codes(name, variables[name].ravel(), levels)
+            variables[name] = codes.reshape(variables[name].shape)
             level_names[name] = levels
     for exposure in coding.exposures.values():
         name = str(exposure.nuisance)
@@ -78,7 +102,10 @@ def encode(data: Dataset, coding: Coding) -> Dataset:
         variables["uptake"] = np.empty((data.n_rows, 0))
     elif coding.certain and "instrument" in variables:
         variables["has_choice"] = variables["instrument"] == coding.certain.index(None)
-    return replace(data, variables=variables, level_names=level_names)
+    events = {"y", "observed"} | ({"treatment"} if coding.certain else set())
+    return replace(
+        data, variables=variables, level_names=level_names, events=frozenset(events)
+    )
 
 
 def _known(exposure: Exposure, columns: np.ndarray | None, n_rows: int) -> np.ndarray:

@@ -1,13 +1,19 @@
 """Finding a variable among the columns of X, under any name, coding or scale."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from . import containers
+from .variables import is_categorical, is_discrete, is_numeric
 
 _SAMPLED_ROWS = 16
+_COMPARED_ROWS = 2000
+_NEAR_COPY = 0.999  # a rank correlation; last year's outcome stays well below it
+_FEWEST_STEPS = 10  # of a rounded copy; a column with fewer may be a strong cause
 
 
 def copies_of(values: np.ndarray, X: Any) -> list[int]:
@@ -46,3 +52,115 @@ def _suspects(codes: np.ndarray, X: Any) -> list[int]:
         return list(range(containers.n_columns(X) or 0))
     differs = ~same[-1] if codes.any() else True
     return np.flatnonzero(same[:-1].all(axis=0) & differs).tolist()
+
+
+def near_copies_of(
+    values: np.ndarray, X: Any, among: np.ndarray | None = None
+) -> list[int]:
+    """Return the columns that hold `values`, perhaps rescaled, rounded or with gaps."""
+    if not containers.n_columns(X) or containers.is_sparse(X):
+        return []
+    rows = np.arange(len(values)) if among is None else np.flatnonzero(among)
+    step = 1 + len(rows) // _COMPARED_ROWS
+    if is_discrete(values):  # rare values must be among the rows
+        firsts = rows[~pd.Index(values[rows]).duplicated()]
+        rows = np.union1d(rows[::step], firsts)
+        table = containers.take_rows(X, rows)
+        return copies_of(values[rows], table) if len(firsts) > 1 else []
+    rows = rows[::step]
+    rows = rows[np.argsort(values[rows], kind="stable")]
+    probe = rows[np.linspace(0, len(rows) - 1, _SAMPLED_ROWS // 2).astype(int)]
+    steps = np.diff(_numbers(X, probe), axis=0)
+    suspects = np.flatnonzero((steps > 0).any(axis=0) != (steps < 0).any(axis=0))
+    if not len(suspects):
+        return []
+    columns = _numbers(X, rows)[:, suspects].T
+    return [
+        int(position)
+        for position, column in zip(suspects, columns, strict=True)
+        if _follows(column, values[rows])
+    ]
+
+
+def _numbers(X: Any, rows: np.ndarray) -> np.ndarray:
+    """Return some rows as floats, with NaN for whatever is no finite number."""
+    block = containers.take_rows(X, rows)
+    table = np.full((len(rows), containers.n_columns(X) or 0), np.nan)
+    try:
+        table[:] = containers.to_numpy(block)
+    except (TypeError, ValueError):
+        for position, column in enumerate(table.T):
+            with suppress(TypeError, ValueError):  # its cells are text, lists or images
+                column[:] = containers.to_numpy(containers.get_column(block, position))
+    return np.where(np.isfinite(table), table, np.nan)
+
+
+def _follows(column: np.ndarray, ordered: np.ndarray) -> bool:
+    known = ~np.isnan(column)
+    if 2 * known.sum() < len(column) or len(np.unique(column[known])) < _FEWEST_STEPS:
+        return False
+    steps = np.diff(column[known])
+    if (steps >= 0).all() or (steps <= 0).all():
+        return True
+    ranks = [pd.Series(part[known]).rank() for part in (column, ordered)]
+    return bool(abs(np.corrcoef(ranks)[0, 1]) > _NEAR_COPY)
+
+
+def labels_of(groups: np.ndarray, codes: np.ndarray, X: Any) -> list[int]:
+    """Return the columns that label the groups, or units within them.
+
+    A measurement of the groups, such as a school's size, tells them apart too. So a
+    number counts only if it is the groups' own label, or looks like a serial number.
+    """
+    if not containers.n_columns(X) or containers.is_sparse(X):
+        return []
+    n_groups, found = codes.max() + 1, []
+    for position in copies_of(codes, X):
+        column = containers.to_numpy(containers.get_column(X, position))
+        if is_numeric(column) and (
+            (is_numeric(groups) and _is_rescaled(column, groups))
+            or ((column % 1 == 0).all() and np.ptp(column * 1.0) < 2 * n_groups)
+        ):
+            found.append(position)
+    if isinstance(X, np.ndarray) and is_numeric(X):
+        return found
+    head = containers.take_rows(X, np.arange(_SAMPLED_ROWS))
+    for position in range(containers.n_columns(X) or 0):
+        cells = containers.get_column(head, position)
+        is_text = any(isinstance(cell, str) for cell in containers.to_numpy(cells))
+        if is_text or is_categorical(cells):
+            column = containers.to_numpy(containers.get_column(X, position))
+            levels = pd.factorize(column, use_na_sentinel=False)[0]
+            n_levels = levels.max() + 1
+            is_nested = len(pd.unique(levels * n_groups + codes)) == n_levels
+            if is_nested and 1.5 * n_levels <= len(codes):  # else it labels rows
+                found.append(position)
+    return found
+
+
+def _is_rescaled(column: np.ndarray, values: np.ndarray) -> bool:
+    return bool(abs(np.corrcoef(column, values)[0, 1]) > 1 - 1e-12)
+
+
+def dummies_of(codes: np.ndarray, X: Any) -> list[int]:
+    """Return the indicators of single groups, if most groups have one."""
+    sizes = np.bincount(codes)
+    if 2 * (containers.n_columns(X) or 0) < len(sizes):
+        return []
+    if not containers.is_sparse(X):
+        firsts = np.nan_to_num(_numbers(X, np.unique(codes, return_index=True)[1]))
+        # Scaled or not, an indicator has one value in all groups but its own.
+        usual = np.median(firsts, axis=0)
+        if 2 * ((firsts != usual).sum(axis=0) == 1).sum() < len(sizes):
+            return []
+        X = np.nan_to_num(_numbers(X, np.arange(len(codes)))) != usual
+    table = sparse.csc_array(X)
+    if not table.nnz:
+        return []
+    filled = np.flatnonzero(np.diff(table.indptr))
+    own, starts = codes[table.indices], table.indptr[filled]
+    low, high = (f.reduceat(own, starts) for f in (np.minimum, np.maximum))
+    is_dummy = (low == high) & (np.diff(table.indptr)[filled] == sizes[low])
+    is_dummy &= sizes[low] > 1
+    most_have_one = 2 * len(set(low[is_dummy])) >= len(sizes)
+    return filled[is_dummy].tolist() if most_have_one else []

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._messages import warn
 from . import containers
 from .columns import Schema, feature_positions, locate_columns, read_schema, same_places
-from .variables import as_variable
+from .variables import as_variable, is_categorical, names_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,23 +19,28 @@ class Dataset:
     variables: dict[str, np.ndarray]
     n_rows: int
     schema: Schema
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # of 2-D variables
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # the user's names
     # What to call the levels of a recoded variable in messages.
     level_names: dict[str, list[Any]] = field(default_factory=dict)
     # 0/1 variables that may honestly be constant in a window, unlike an arm.
     events: frozenset[str] = frozenset()
+    categorical: frozenset[str] = frozenset()  # variables of category dtype
+    index: pd.Index | None = None  # of X, or else of the first variable that has one
 
     def with_variables(self, **variables: np.ndarray) -> "Dataset":
         return replace(self, variables={**self.variables, **variables})
 
 
 def training_data(
-    X: Any, given: Mapping[str, Any], variable_columns: dict[str, Any]
+    X: Any,
+    given: Mapping[str, Any],
+    variable_columns: dict[str, Any],
+    y_may_be_missing: bool = False,
 ) -> Dataset:
     """Gather the arguments of fit."""
     X = containers.as_table(X)
     schema = read_schema(X, variable_columns)
-    return _gather(X, given, schema, same_places(schema))
+    return _gather(X, given, schema, same_places(schema), y_may_be_missing)
 
 
 def new_data(
@@ -43,6 +49,7 @@ def new_data(
     schema: Schema,
     owner: str,
     wanted: Collection[str],
+    y_may_be_missing: bool = False,
 ) -> Dataset:
     """Gather the arguments of predict or score, with the columns ordered as in fit.
 
@@ -53,20 +60,24 @@ def new_data(
     needed = set(feature_positions(schema) if found else ())
     needed.update(*(schema["variables"].get(name, ()) for name in wanted))
     given = {name: values for name, values in given.items() if name in wanted}
-    return _gather(X, given, schema, {p: found[p] for p in found.keys() & needed})
+    found = {position: found[position] for position in found.keys() & needed}
+    return _gather(X, given, schema, found, y_may_be_missing)
 
 
 def _gather(
-    X: Any, given: Mapping[str, Any], schema: Schema, found: dict[int, int]
+    X: Any,
+    given: Mapping[str, Any],
+    schema: Schema,
+    found: dict[int, int],
+    y_may_be_missing: bool,
 ) -> Dataset:
     n_rows = containers.n_rows(X)
     if n_rows == 0:
         raise ValueError("X has no rows: found 0 samples, while at least 1 is needed.")
     given = {name: values for name, values in given.items() if values is not None}
-    _warn_if_indexes_disagree({"X": X, **given})
-    variables = {name: as_variable(name, raw, n_rows) for name, raw in given.items()}
-    _warn_if_order_is_lost(given.get("y"))
-    labels = {name: containers.column_labels(raw) for name, raw in given.items()}
+    index = _common_index({"X": X, **given})
+    sources = {name: [raw] for name, raw in given.items()}
+    labels = {name: names_of(raw) for name, raw in given.items()}
     for name, positions in schema["variables"].items():
         if not all(position in found for position in positions):
             continue
@@ -75,19 +86,30 @@ def _gather(
                 f"{name} is given twice: as a column of X and as an argument. "
                 "Keep one of the two."
             )
-        columns = [
-            as_variable(name, containers.get_column(X, found[position]), n_rows)
-            for position in positions
-        ]
-        variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        sources[name] = [containers.get_column(X, found[p]) for p in positions]
         if schema["labels"] is not None:
             labels[name] = [schema["labels"][position] for position in positions]
+    variables = {}
+    for name, parts in sources.items():
+        complete = not (y_may_be_missing and name == "y")
+        columns = [as_variable(name, raw, n_rows, complete) for raw in parts]
+        variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+    _warn_if_order_is_lost(sources.get("y", [None])[0])
     if found or schema["variables"]:
         kept = [found[position] for position in feature_positions(schema)]
         if kept != list(range(containers.n_columns(X) or 0)):
             X = containers.take_columns(X, kept)
-    named = {name: columns for name, columns in labels.items() if columns}
-    return Dataset(X, variables, n_rows, schema, named)
+    return Dataset(
+        X,
+        variables,
+        n_rows,
+        schema,
+        labels={name: columns for name, columns in labels.items() if columns},
+        categorical=frozenset(
+            n for n in sources if any(map(is_categorical, sources[n]))
+        ),
+        index=index,
+    )
 
 
 def _warn_if_order_is_lost(y: Any) -> None:
@@ -101,7 +123,8 @@ def _warn_if_order_is_lost(y: Any) -> None:
         )
 
 
-def _warn_if_indexes_disagree(arguments: Mapping[str, Any]) -> None:
+def _common_index(arguments: Mapping[str, Any]) -> pd.Index | None:
+    """Return the first pandas index, and warn of any other that disagrees."""
     indexed = [
         (name, index)
         for name, values in arguments.items()
@@ -115,3 +138,4 @@ def _warn_if_indexes_disagree(arguments: Mapping[str, Any]) -> None:
                 "matched by position, not by index. If that is wrong, align them; if "
                 f"it is right, pass {name}.to_numpy()."
             )
+    return indexed[0][1] if indexed else None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import counted, listing
-from .containers import to_numpy
+from .containers import column_labels, to_numpy
 
 STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
 
@@ -20,7 +20,22 @@ def is_numeric(values: np.ndarray) -> bool:
     return values.dtype.kind in "biuf"
 
 
-def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
+def names_of(given: Any) -> list[Any] | None:
+    """Return what the user calls a variable's columns, if it is a series or a frame."""
+    name = getattr(given, "name", None)
+    return column_labels(given) or (None if name is None or name == "" else [name])
+
+
+def is_categorical(given: Any) -> bool:
+    """Tell whether a variable has a column that is declared to hold categories."""
+    frame = isinstance(given, pd.DataFrame)
+    dtypes = given.dtypes if frame else [getattr(given, "dtype", None)]
+    return any(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)
+
+
+def as_variable(
+    name: str, given: Any, n_rows: int, must_be_complete: bool = True
+) -> np.ndarray:
     """Return a checked NumPy array with one entry per row."""
     values = to_numpy(given)
     if values.ndim == 0:
@@ -40,7 +55,7 @@ def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
         # Narrow and unsigned integers wrap around, as in 2 * treatment - 1.
         values = values.astype(np.int64)
     if name in STANDARD_VARIABLES:
-        _check_complete(name, values)
+        _check_complete(name, values, must_be_complete)
     if name in ("groups", "sample_weight") and values.ndim != 1:
         raise ValueError(
             f"{name} must have one value per row; got shape {values.shape}."
@@ -50,17 +65,25 @@ def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
     return _as_weights(values) if name == "sample_weight" else values
 
 
-def _check_complete(name: str, values: np.ndarray) -> None:
+def _check_complete(name: str, values: np.ndarray, strictly: bool = True) -> None:
     if values.dtype.kind in "biu":
         return
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
     bad = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+    if not strictly:
+        bad &= ~pd.isna(values)
     if bad.any():
+        weighting = (
+            " AverageTreatmentEffect(missing='weight') takes an outcome that is "
+            "missing at random."
+        )
         rows = np.flatnonzero(bad.reshape(len(values), -1).any(axis=1))
         raise ValueError(
             f"{name} is missing (NaN) or infinite in {counted(len(rows), 'row')}, "
             f"first at position {rows[0]}. Drop those rows or fill them in."
+            + weighting
+            * (name == "y" and strictly)
         )
 
 

@@ -15,7 +15,7 @@ from sklearn.utils import Tags
 from .._batch import batch
 from .._batch.counts import folds_before_data
 from .._compat import DiagramMixin
-from .._data.coding import Coding
+from .._data.coding import Coding, encode
 from .._data.dataset import Dataset
 from .._execution.jobs import Failure, Job
 from .._plan import Plan, make_plan
@@ -30,6 +30,7 @@ from .._spec.method import Method, check_coverage, read_method
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Settings
 from .fitting import raise_if_failed, read_jobs, store
+from .reporting import report
 
 DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}
 
@@ -43,6 +44,7 @@ class BaseCrossFit(BaseEstimator):
     _sk_visual_block_ = DiagramMixin._sk_visual_block_
 
     _mode = "estimate"  # unless `mode` is a parameter
+    _accepts_missing_y = False
     _state: State
     random_state: Any
     failures_: list[Failure]
@@ -76,6 +78,13 @@ class BaseCrossFit(BaseEstimator):
     def _read(self, data: Dataset | None) -> Coding:
         """Learn how the variables are coded; without data, presume it."""
         return Coding()
+
+    def _encode(self, data: Dataset, coding: Coding) -> Dataset:
+        return encode(data, coding)
+
+    def _estimand(self, coding: Coding) -> str:
+        """Say what is estimated, for the report."""
+        raise NotImplementedError
 
     def _settings(self) -> Settings:
         own = {name: getattr(self, name) for name in _SETTINGS if hasattr(self, name)}
@@ -139,6 +148,8 @@ class BaseCrossFit(BaseEstimator):
     def _fit_predict(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
         done = self._fit(X, given, keep_rows=True).finished
         return combine_rows(self._state["aggregators"][1], [r.value for r in done])
+
+    report = report
 
     def plan(self, X: Any = None, y: Any = None, **variables: Any) -> Plan:
         """Return the schedule that ``fit`` would run, without fitting anything.
@@ -278,7 +289,10 @@ class BaseCrossFit(BaseEstimator):
             setattr(tags.input_tags, name, accepts)
         tags.input_tags.positive_only = any(o.input_tags.positive_only for o in known)
         tags.non_deterministic = any(own.non_deterministic for own in known)
-        tags.target_tags.required = "y" in self._requested_variables()
+        tags.target_tags.required = (
+            "y" in self._requested_variables()
+            and getattr(self, "outcome_column", None) is None
+        )
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:

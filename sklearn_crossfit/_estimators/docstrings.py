@@ -85,6 +85,8 @@ plan_ : Plan
     The schedule that ran.
 n_repeats_done_, n_fits_ : int
     Finished repetitions, and fits that ran rather than came from ``memory``.
+warnings_ : list of str
+    The text of each ``CrossFitWarning`` that the fit gave.
 failures_ : list of dict
     For each failed repetition: ``repeat``, ``nuisance``, ``train_folds``,
     ``n_rows`` and ``error``.
@@ -102,6 +104,9 @@ treatment_model : classifier, float, str or dict, default=None
     "effect_model": """\
 effect_model : regressor, default=None
     Learns the effect from pseudo-outcomes. None is a well-regularised default.""",
+    "outcome_column": """\
+outcome_column : str or int, default=None
+    The column of ``X`` that holds the outcome, unless it is passed to ``fit``.""",
     "treatment": """\
 treatment_column : str or int, default=None
     The column of ``X`` that holds the treatment, unless it is passed to ``fit``.
@@ -112,10 +117,16 @@ instrument_column : str or int, default=None
     The column of ``X`` that holds the instrument, unless it is passed to ``fit``.""",
     "clip": """\
 clip : float, default=0.01
-    Propensities that a formula divides by are kept this far from 0 and 1.""",
+    Estimated propensities that a formula divides by are kept this far from 0. For an
+    arm with under a tenth of the rows, the bound shrinks in proportion. A known
+    probability is not clipped.""",
     "arms_": """\
 arms_ : list or None
     The arms, the control first and the others sorted; None if there are none.""",
+    "first_stage_f_": """\
+first_stage_f_ : float
+    The robust F statistic of the instruments given ``X``: the median over the
+    repetitions, and with several treatments that of the weakest.""",
     "n_clipped_": """\
 n_clipped_ : int
     The number of rows whose propensity was clipped, in any repetition.""",

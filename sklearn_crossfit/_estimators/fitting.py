@@ -1,19 +1,21 @@
 """From estimators and data to jobs, and from finished jobs back to estimators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._batch.batch import on_behalf_of
 from .._batch.data_checks import check_all_used
 from .._batch.sharing import unify_variables
-from .._data.coding import encode
 from .._data.containers import column_labels
 from .._data.dataset import Dataset, training_data
-from .._execution.jobs import Failure, Job
+from .._diagnostics.calibration import calibration
+from .._diagnostics.features import groups_among_features, outcome_among_features
+from .._execution.jobs import Failure, Harvest, Job
 from .._messages import counted, recording, warn
-from .._results.repetition import summarise
-from .._results.state import fitted_attributes
+from .._results.evidence import Check
+from .._results.repetition import Repetition, summarise
+from .._results.state import fitted_attributes, is_analysis
 from .._schedule.folds import function_variables
 from .._schedule.graph import build_graph
 from .._spec.method import check_coverage, check_variable_names
@@ -39,13 +41,14 @@ def read_jobs(
             settings, columns = estimator._settings(), estimator._variable_columns()
             for_cv = function_variables(settings.cv) | function_variables(cv)
             own = {k: v for k, v in given.items() if k in for_cv or estimator._takes(k)}
-            key = repr((columns, list(own)))
+            gaps = estimator._accepts_missing_y
+            key = repr((columns, list(own), gaps))
             if key not in datasets:
                 with recording(about_data := list[str]()):
-                    datasets[key] = training_data(X, own, columns), about_data
+                    datasets[key] = training_data(X, own, columns, gaps), about_data
             warned += datasets[key][1]
             coding = estimator._read(datasets[key][0])
-            data = encode(datasets[key][0], coding)
+            data = estimator._encode(datasets[key][0], coding)
             method = estimator._method(coding, settings)
             check_variable_names(method, data.variables)
             asked = method.variable_names() | for_cv
@@ -53,7 +56,7 @@ def read_jobs(
             used |= asked - (given.keys() - own.keys())
             graph = build_graph(method, column_labels(data.X) is not None)
             checks = estimator._checks(coding)
-            summary = partial(summarise, checks=checks, keep_rows=keep_rows)
+            summary = partial(_summarise, checks=checks, keep_rows=keep_rows)
             jobs.append(Job(name, method, graph, data, coding, summary, warned=warned))
     check_all_used(given, used)
     for job in jobs:
@@ -61,6 +64,14 @@ def read_jobs(
             check_coverage(job.method, job.data.variables)
     unify_variables(jobs)
     return jobs
+
+
+def _summarise(
+    job: Job, harvest: Harvest, checks: Sequence[Check], keep_rows: bool
+) -> Repetition:
+    if job.coding.exposures or job.method.settings.mode == "estimate":
+        checks = [*checks, partial(calibration, job)]
+    return summarise(job, harvest, checks, keep_rows)
 
 
 def raise_if_failed(job: Job) -> None:
@@ -79,7 +90,10 @@ def raise_if_failed(job: Job) -> None:
 def store(jobs: list[Job], estimators: Mapping[Any, "BaseCrossFit"]) -> None:
     """Make the estimators fitted, and only then warn: a filter may raise."""
     for job in jobs:
-        attributes, estimator = _attributes(job), estimators[job.name]
+        estimator = estimators[job.name]
+        attributes = _attributes(job, estimator._estimand(job.coding))
+        if is_analysis(job, attributes):
+            _doubt_features(job)
         if job.stop_reason:
             who = "The fit" if job.name is None else f"Method {job.name!r}"
             job.warnings.append(
@@ -96,9 +110,19 @@ def store(jobs: list[Job], estimators: Mapping[Any, "BaseCrossFit"]) -> None:
         warn(text)
 
 
-def _attributes(job: Job) -> dict[str, Any]:
+def _doubt_features(job: Job) -> None:
+    if text := outcome_among_features(job):
+        # One warning, where a standard error of zero is the same fault's symptom.
+        symptoms = [w for w in job.warnings if "Is the outcome constant" in w]
+        job.warnings = [w for w in job.warnings if w not in symptoms]
+        job.warnings.insert(0, " ".join([text, *symptoms]))
+    if text := groups_among_features(job):
+        job.warnings.insert(0, text)
+
+
+def _attributes(job: Job, estimand: str) -> dict[str, Any]:
     try:
-        return fitted_attributes(job)
+        return fitted_attributes(job, estimand)
     except Exception as error:
         # Combining the repetitions runs the user's aggregator, which may fail too.
         if job.name is None or isinstance(error, Warning):
@@ -110,4 +134,4 @@ def _attributes(job: Job) -> dict[str, Any]:
             )
         )
         job.finished, job.stop_reason = [], "its repetitions could not be combined"
-        return fitted_attributes(job)
+        return fitted_attributes(job, estimand)

@@ -17,6 +17,7 @@ from .._spec.settings import check_run_options
 from .base import BaseCrossFit
 from .fitting import read_jobs, store
 from .inference import Inference
+from .reporting import report_all
 
 
 class MultiResult(Mapping[Any, Any]):
@@ -43,6 +44,11 @@ class MultiResult(Mapping[Any, Any]):
 
     def __repr__(self) -> str:
         return f"<MultiResult of {list(self)}, {self.n_fits} fits>"
+
+    def __str__(self) -> str:
+        return str(report_all(self))
+
+    report = report_all
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the methods' estimates side by side.

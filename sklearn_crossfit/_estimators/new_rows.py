@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._batch.data_checks import check_all_used
-from .._data.coding import encode
 from .._data.dataset import Dataset, new_data
 from .._data.rows import Rows
 from .._messages import listing
@@ -17,6 +16,9 @@ from .._training.readout import names_to_predict
 
 if TYPE_CHECKING:
     from .base import BaseCrossFit
+
+# Variables that `encode` makes from others.
+_DERIVED = {"has_choice": "instrument", "observed": "y"}
 
 
 def fitted_panels(estimator: "BaseCrossFit") -> list[list[Panel]]:
@@ -51,14 +53,13 @@ def gather(
     needed -= {"X", *readouts}
     present = [name for name, values in given.items() if values is not None]
     check_all_used(present, [*state["variable_names"], *needed])
-    owner = type(estimator).__name__
-    data = new_data(X, given, state["schema"], owner, needed | accepted)
-    data = encode(data, estimator._coding)
+    owner, coding = type(estimator).__name__, estimator._coding
+    wanted = needed | accepted
+    data = new_data(X, given, state["schema"], owner, wanted, coding.has_missing)
+    data = estimator._encode(data, coding)
     for name in sorted(needed - data.variables.keys()):
-        is_derived = name == "has_choice" and estimator._coding.certain
-        raise ValueError(
-            absence(estimator, "instrument" if is_derived else name, action)
-        )
+        source = _DERIVED.get(name, name) if coding.exposures else name
+        raise ValueError(absence(estimator, source, action))
     return data
 
 

@@ -25,6 +25,12 @@ class UserGraph(BaseCrossFit):
     def _target(self, coding: Coding) -> Any:
         return self.target
 
+    def _estimand(self, coding: Coding) -> str:
+        if self.target is None:
+            return "the predictions of the nuisances"
+        function = getattr(self.target, "func", self.target)
+        return f"your target {getattr(function, '__name__', type(function).__name__)}"
+
     def _variable_columns(self) -> dict[str, Any]:
         columns = {} if self.variables is None else self.variables
         if not isinstance(columns, Mapping) or not all(

@@ -78,6 +78,10 @@ class Job:
         if len(self.failures) > self.max_fail:
             self.stop_reason = f"more than max_fail={self.max_fail} repetitions failed"
 
+    @property
+    def whose(self) -> str:
+        return "" if self.name is None else f" in method {self.name!r}"
+
     def describe(self, nuisance: str | None) -> str:
         what = "the target" if nuisance is None else f"nuisance {nuisance!r}"
         return what if self.name is None else f"{what} of method {self.name!r}"

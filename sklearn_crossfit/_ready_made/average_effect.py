@@ -1,5 +1,7 @@
-"""Average treatment effects, by augmented inverse propensity weighting."""
+"""Average treatment effects, by weighting and regression together."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,62 +9,66 @@ import numpy as np
 import pandas as pd
 
 from .._data.coding import Coding
+from .._data.dataset import Dataset
 from .._estimators.docstrings import documented
-from .._inference.linear_score import LinearScore
+from .._inference.linear_score import LinearScore, OnAllRows
 from .._messages import check_choice
 from .._results.evidence import Check
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
 from . import nuisances
-from .checks.overlap import overlap, plot_overlap
+from .checks.overlap import observability, overlap, plot_overlap, trimming
 from .checks.variation import treatment_varies
 from .effect_estimator import EffectEstimator
-from .formulas import (
-    against_control,
-    divisor,
-    doubly_robust,
-    indicators,
-    per_arm,
-)
+from .followups.balance import balance, effective_sizes_
+from .followups.contrast import contrast
+from .followups.sensitivity import plot_sensitivity, sensitivity
+from .formulas import as_columns
+from .propensities import checked_bound
+from .weighting import METHODS, means_to_estimate, observation_weights, terms_of
 
 
-def ate_score(
+def average_effects(
     y: np.ndarray,
     treatment: np.ndarray,
     outcome: np.ndarray,
     propensity: np.ndarray,
-    floors: list[float] | None,
+    observed: np.ndarray | None,
+    observation: np.ndarray | None,
+    coding: Coding,
+    sample_weight: np.ndarray | None = None,
 ) -> LinearScore:
-    """The contrasts with the control, then every arm's mean."""
-    means = doubly_robust(y, treatment, outcome, per_arm(propensity, floors))
-    return LinearScore(-1, np.hstack([against_control(means), means]))
+    """Each outcome's contrasts with the control, and then the means behind them."""
+    y, method = as_columns(y), coding.details["method"]
+    weights = np.ones(len(y)) if sample_weight is None else sample_weight
+    means = means_to_estimate(treatment, propensity, coding)
+    boost = np.ones(y.shape)
+    if observed is not None and observation is not None:
+        boost = observation_weights(observed, observation, treatment, coding)
+    terms, among = np.empty((2, *y.shape, len(means)))  # by row, outcome and mean
+    for j, k in np.ndindex(terms.shape[1:]):
+        mean = means[k]._replace(inverse=means[k].inverse * boost[:, j])
+        predicted = outcome.reshape(*y.shape, -1)[:, j, mean.arm]
+        terms[:, j, k] = terms_of(mean, y[:, j], predicted, method, weights)
+        among[:, j, k] = mean.among
+    k = len(coding.treatment.names)
 
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.hstack([part.reshape(len(y), -1) for part in parts])
 
-def att_score(
-    y: np.ndarray,
-    treatment: np.ndarray,
-    outcome: np.ndarray,
-    propensity: np.ndarray,
-    floors: list[float] | None,
-) -> LinearScore:
-    """Among each arm's rows: its contrast, its mean under control, its own mean."""
-    chances = per_arm(propensity, floors)
-    in_arm = indicators(treatment, outcome.shape[1])
-    treated, controls = in_arm[:, 1:], treatment == 0
-    odds = np.zeros(treated.shape)
-    odds[controls] = chances[controls, 1:] / divisor(chances[controls, :1])
-    y, baseline = y[:, None], outcome[:, :1]
-    untreated = treated * baseline + odds * (y - baseline)
-    terms = np.hstack([treated * y - untreated, untreated, treated * y])
-    return LinearScore(-np.tile(treated, 3), terms)
+    b = joined(terms[..., -k:] - terms[..., :-k], terms)
+    is_everyone = coding.estimand == "ate" and not coding.trim
+    return LinearScore(-1 if is_everyone else -joined(among[..., -k:], among), b)
 
 
 @documented
 class AverageTreatmentEffect(EffectEstimator):
-    """The average effect of each arm against the control, estimated by AIPW.
+    """The average effect of each arm against the control.
 
     It needs no confounding beyond ``X``, and every arm to be possible for every row.
     The estimate is consistent if either the outcome model or the propensity is.
+    Several columns of ``y`` are several outcomes, which share the propensity;
+    parameters are then named (outcome, effect).
 
     Parameters
     ----------
@@ -70,6 +76,18 @@ class AverageTreatmentEffect(EffectEstimator):
     %(propensity_model)s
     estimand : {"ate", "att"}, default="ate"
         The effect on everyone, or of each arm on those who got it.
+    method : {"aipw", "normalized", "tmle"}, default="aipw"
+        Augmented inverse propensity weighting; the same with each arm's weights scaled
+        to mean 1; or cross-validated targeted maximum likelihood, whose arm means stay
+        within the range of the outcome.
+    trim : float, default=0.0
+        Rows leave the estimate if a probability that it divides by is below this: any
+        arm's for "ate", the control's for "att". That changes the population.
+    missing : {"error", "weight"} or classifier, default="error"
+        "weight" takes NaN in ``y`` as missing at random given ``X`` and the arm, and
+        weights by a default model of being observed. A classifier replaces that model.
+    outcome_column : str, int or list, default=None
+        The columns of ``X`` that hold the outcome, unless it is passed to ``fit``.
     %(treatment)s
     %(clip)s
     %(folds)s
@@ -89,6 +107,8 @@ class AverageTreatmentEffect(EffectEstimator):
         ``among`` whom.
     %(arms_)s
     %(n_clipped_)s
+    n_trimmed_ : int
+        The number of rows that ``trim`` left out, in any repetition.
     %(attributes)s
 
     Examples
@@ -111,6 +131,10 @@ class AverageTreatmentEffect(EffectEstimator):
         treatment_model: Any = None,
         *,
         estimand: str = "ate",
+        method: str = "aipw",
+        trim: float = 0.0,
+        missing: Any = "error",
+        outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
         clip: float = 0.01,
@@ -130,20 +154,59 @@ class AverageTreatmentEffect(EffectEstimator):
         self._keep_parameters(locals())
 
     plot_overlap = plot_overlap
+    balance = balance
+    effective_sizes_ = effective_sizes_
+    sensitivity = sensitivity
+    plot_sensitivity = plot_sensitivity
+    contrast = contrast
+    _takes_several_outcomes = True
+
+    @property
+    def _accepts_missing_y(self) -> bool:  # type: ignore[override]
+        if isinstance(self.missing, str):
+            check_choice("missing", self.missing, ["error", "weight"])
+        return bool(self.missing != "error")
+
+    def _divisors(self, n_arms: int) -> Collection[int]:
+        return [0] if self.estimand == "att" else range(n_arms)
+
+    def _read(self, data: Dataset | None) -> Coding:
+        check_choice("estimand", self.estimand, ["ate", "att"])
+        check_choice("method", self.method, METHODS)
+        coding = super()._read(data)
+        return replace(
+            coding,
+            estimand=self.estimand,
+            trim=checked_bound("trim", self.trim, coding.treatment),
+            has_missing=coding.has_missing if data else self._accepts_missing_y,
+            details={"method": self.method, "least_observation": self.clip},
+        )
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
+            **nuisances.observation(self.missing, coding),
         }
 
     def _target(self, coding: Coding) -> Any:
-        check_choice("estimand", self.estimand, ["ate", "att"])
-        score = ate_score if self.estimand == "ate" else att_score
-        return partial(score, floors=coding.treatment.floors)
+        kind = partial if self.method == "aipw" else OnAllRows
+        absent: dict[str, Any] = (
+            {} if coding.has_missing else {"observed": None, "observation": None}
+        )
+        return kind(average_effects, coding=coding, **absent)
 
     def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap]
+        return [treatment_varies, trimming, overlap, observability]
+
+    def _estimand(self, coding: Coding) -> str:
+        whom = " on the treated" * (coding.estimand == "att")
+        return f"the average treatment effect{whom}, by {METHODS[self.method]}"
+
+    @property
+    def n_trimmed_(self) -> int:
+        """The number of rows that ``trim`` left out, in any repetition."""
+        return int(self._fitted_state()["kept"].get("n_trimmed", 0))
 
     @property
     def arm_means_(self) -> pd.Series:
@@ -156,10 +219,14 @@ class AverageTreatmentEffect(EffectEstimator):
         return self._by_arm(1)
 
     def _by_arm(self, row: int) -> pd.Series:
-        arms = self.arms_ or []
+        coding, arms = self._coding, self.arms_ or []
+        index = pd.DataFrame({"arm": arms})
+        if coding.estimand == "att" and len(arms) > 2:
+            pairs = [(b, arms[0]) for b in arms[1:]] + [(b, b) for b in arms[1:]]
+            index = pd.DataFrame(pairs, columns=["among", "arm"])
+        if coding.outcomes:
+            index = pd.DataFrame({"outcome": coding.outcomes}).merge(index, "cross")
         values = self._state["kept"].get("unreported", [np.nan] * 2)[row]
-        if np.size(values) <= len(arms):
+        if index.shape[1] == 1:
             return pd.Series(values, pd.Index(arms, name="arm"))
-        pairs = [(b, arms[0]) for b in arms[1:]] + [(b, b) for b in arms[1:]]
-        index = pd.MultiIndex.from_tuples(pairs, names=["among", "arm"])
-        return pd.Series(values, index)
+        return pd.Series(values, pd.MultiIndex.from_frame(index))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from .._data.coding import Coding, Exposure
+from .._data.containers import n_columns
 from .._data.dataset import Dataset
 from .._estimators.base import DEFAULT_REQUESTS, BaseCrossFit
 from .._estimators.new_rows import missing_variable
@@ -18,11 +19,13 @@ class ReadyMade(BaseCrossFit):
     __metadata_request__score: ClassVar = DEFAULT_REQUESTS
 
     outcome_model: Any
+    outcome_column: Any
     control: Any
 
     # The variables besides y, and for each the nuisance that known values may replace.
     _exposures: Mapping[str, str | None] = {"treatment": "propensity"}
     _has_arms = staticmethod(reading.always)
+    _takes_several_outcomes = False
 
     @property
     def arms_(self) -> list[Any] | None:
@@ -41,7 +44,7 @@ class ReadyMade(BaseCrossFit):
         return f"{variable}_column=..."
 
     def _variable_columns(self) -> dict[str, Any]:
-        columns = {}
+        columns = {} if self.outcome_column is None else {"y": self.outcome_column}
         for variable, nuisance in self._exposures.items():
             if (column := getattr(self, f"{variable}_column")) is not None:
                 columns[variable] = column
@@ -65,8 +68,14 @@ class ReadyMade(BaseCrossFit):
                 f"{type(self).__name__} requires y to be passed, but the target y is "
                 "None."
             )
-        classes = reading.outcome_classes(data.variables["y"], self.outcome_model)
-        return Coding({v: self._exposure(v, data) for v in self._exposures}, classes)
+        coding = reading.read_outcome(
+            data, self.outcome_model, self._takes_several_outcomes
+        )
+        return replace(
+            coding,
+            exposures={name: self._exposure(name, data) for name in self._exposures},
+            has_features=n_columns(data.X) != 0,
+        )
 
     def _exposure(self, variable: str, data: Dataset) -> Exposure:
         if variable not in data.variables:
@@ -80,5 +89,5 @@ class ReadyMade(BaseCrossFit):
             exposure = with_known(exposure, f"{variable}_model", model)
         if nuisance == "propensity" and hasattr(self, "clip"):
             divisors = self._divisors(exposure.n_arms or 2)
-            exposure = with_floors(exposure, self.clip, divisors)
+            exposure = with_floors(exposure, self.clip, divisors, variable, data)
         return exposure

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from .._data.coding import Coding
+from .._inference.linear_score import FactoredScore, LinearScore
+
 
 def as_columns(values: np.ndarray) -> np.ndarray:
     return values[:, None] if values.ndim == 1 else values
@@ -25,6 +28,12 @@ def per_arm(propensity: np.ndarray, floors: list[float] | None = None) -> np.nda
     return np.clip(propensity, floors, ceilings)
 
 
+def untrimmed(propensity: np.ndarray, coding: Coding) -> np.ndarray:
+    """Return the mask of the rows that stay in the score."""
+    chances = per_arm(propensity)[:, : 1 if coding.estimand == "att" else None]
+    return np.asarray((chances >= coding.trim).all(axis=1))
+
+
 def against_control(by_arm: np.ndarray) -> np.ndarray:
     return by_arm[:, 1:] - by_arm[:, :1]
 
@@ -34,7 +43,8 @@ def divisor(chances: np.ndarray) -> np.ndarray:
     if not chances.all():
         raise ValueError(
             "A propensity is exactly 0 for an arm that its row got, so it cannot be "
-            "divided by. Set clip above 0, or use a smoother propensity model."
+            "divided by. Set clip above 0, or use a smoother propensity model. If it "
+            "is a known probability, which is never clipped, correct it."
         )
     return chances
 
@@ -64,6 +74,19 @@ def dose_residuals(
     return columns - as_columns(predicted)[:, -columns.shape[1] :]
 
 
-def outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return each row's outer product; for single columns just their product."""
-    return left * right if left.shape[1] == 1 else left[:, :, None] * right[:, None, :]
+def slopes(
+    values: np.ndarray, columns: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """Return the coefficients of a weighted regression of `values` on `columns`."""
+    root = np.sqrt(1.0 if weights is None else weights[:, None])
+    sizes = np.linalg.norm(root * columns, axis=0)  # so that units play no part
+    fit = np.linalg.lstsq(root * columns / sizes, root * values, rcond=None)[0]
+    return np.asarray(fit / sizes[:, None])
+
+
+def residual_score(
+    outcomes: np.ndarray, treatments: np.ndarray, instruments: np.ndarray
+) -> LinearScore:
+    """Return the score of an instrumented regression of each outcome's residuals."""
+    b = as_columns(outcomes)[:, :, None] * instruments[:, None, :]
+    return FactoredScore(instruments, treatments, b.reshape(len(b), -1))

@@ -17,10 +17,11 @@ from .._results.evidence import Check, Evidence
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
 from . import nuisances
-from .checks.instruments import is_weak, robust_f
+from .checks.instruments import first_stage_f_, is_weak, wald
 from .checks.overlap import overlap, plot_overlap
 from .checks.variation import instrument_varies, varies
 from .effect_estimator import EffectEstimator
+from .followups.balance import balance, effective_sizes_
 from .formulas import (
     against_control,
     as_columns,
@@ -73,7 +74,7 @@ def uptake_varies(seen: Evidence) -> str | None:
 def first_stage(seen: Evidence) -> str | None:
     names = ("treatment", "instrument", "uptake", "propensity")
     effect = effect_on_uptake(**{n: seen[n] for n in names}, coding=seen.coding)
-    return is_weak(seen, robust_f(seen.data, -np.ones(len(effect)), effect[:, 0]))
+    return is_weak(seen, wald(effect, np.ones(effect.shape), seen.data))
 
 
 def certain_treatments(data: Dataset, coding: Coding) -> list[int | None]:
@@ -111,6 +112,7 @@ class LocalAverageTreatmentEffect(EffectEstimator):
     instrument_model : classifier, float, str or dict, default=None
         Predicts the instrument; None is a default. Or the known probability of its
         higher value: a number or a column's name, or a dict from each value to either.
+    %(outcome_column)s
     %(treatment)s
     %(instrument_column)s
     %(clip)s
@@ -125,6 +127,7 @@ class LocalAverageTreatmentEffect(EffectEstimator):
     estimate_ : float
         The effect on compliers.
     %(inference_attributes)s
+    %(first_stage_f_)s
     %(arms_)s
     %(n_clipped_)s
     %(attributes)s
@@ -157,6 +160,7 @@ class LocalAverageTreatmentEffect(EffectEstimator):
         treatment_model: Any = None,
         instrument_model: Any = None,
         *,
+        outcome_column: Any = None,
         treatment_column: Any = None,
         instrument_column: Any = None,
         control: Any = None,
@@ -177,6 +181,9 @@ class LocalAverageTreatmentEffect(EffectEstimator):
         self._keep_parameters(locals())
 
     plot_overlap = plot_overlap
+    balance = balance
+    effective_sizes_ = effective_sizes_
+    first_stage_f_ = first_stage_f_
 
     def _read(self, data: Dataset | None) -> Coding:
         coding = super()._read(data)
@@ -197,6 +204,9 @@ class LocalAverageTreatmentEffect(EffectEstimator):
 
     def _target(self, coding: Coding) -> Any:
         return partial(late_score, coding=coding)
+
+    def _estimand(self, coding: Coding) -> str:
+        return "the average effect on compliers, whose treatment the instrument decides"
 
     def _checks(self, coding: Coding) -> list[Check]:
         return [instrument_varies, overlap, uptake_varies, first_stage]

@@ -15,10 +15,12 @@ from .._spec.settings import Aggregator
 from . import nuisances, reading
 from .checks.variation import treatment_varies
 from .effect_estimator import EffectEstimator
+from .followups.sensitivity import plot_sensitivity, sensitivity
 from .formulas import (
     dose_residuals,
-    outer,
+    residual_score,
 )
+from .propensities import is_known
 
 
 def partialling_out(
@@ -26,10 +28,13 @@ def partialling_out(
     treatment: np.ndarray,
     outcome: np.ndarray,
     treatment_mean: np.ndarray,
+    treatment_twin: np.ndarray | None,
     n_arms: int | None,
 ) -> LinearScore:
-    residuals = dose_residuals(treatment, treatment_mean, n_arms)
-    return LinearScore(-outer(residuals, residuals), residuals * (y - outcome)[:, None])
+    residuals = twin = dose_residuals(treatment, treatment_mean, n_arms)
+    if treatment_twin is not None:
+        twin = dose_residuals(treatment, treatment_twin, n_arms)
+    return residual_score(y - outcome, twin, residuals)
 
 
 @documented
@@ -41,8 +46,14 @@ class PartiallyLinear(EffectEstimator):
     least.
 
     A numeric treatment is a dose, and ``theta`` the effect of one unit. With two
-    values, with text, or with a classifier as ``treatment_model``, it consists of
-    arms, each compared with the control. Several columns are several treatments.
+    values, with text or categories, or with a classifier as ``treatment_model``, it
+    consists of arms, each compared with the control. Several columns are several
+    treatments. Several columns of ``y`` are several outcomes, and parameters are then
+    named (outcome, effect).
+
+    With separate windows the treatment is modelled twice, the second time on the
+    outcome model's window, under the name ``treatment_twin``. That keeps the models'
+    errors from shrinking the coefficient.
 
     Parameters
     ----------
@@ -50,6 +61,8 @@ class PartiallyLinear(EffectEstimator):
     treatment_model : estimator, float, str or dict, default=None
         Predicts the treatment; None is a default. For arms it may be the known
         probability: a number or a column's name, or a dict from each arm to either.
+    outcome_column : str, int or list, default=None
+        The columns of ``X`` that hold the outcome, unless it is passed to ``fit``.
     treatment_column : str, int or list, default=None
         The columns of ``X`` that hold the treatment, unless it is passed to ``fit``.
     control : scalar, default=None
@@ -84,12 +97,14 @@ class PartiallyLinear(EffectEstimator):
 
     _exposures: Mapping[str, str | None] = {"treatment": "treatment_mean"}
     _has_arms = staticmethod(reading.unless_a_dose)
+    _takes_several_outcomes = True
 
     def __init__(
         self,
         outcome_model: Any = None,
         treatment_model: Any = None,
         *,
+        outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
         n_folds: int | str | None = None,
@@ -107,14 +122,35 @@ class PartiallyLinear(EffectEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
+    sensitivity = sensitivity
+    plot_sensitivity = plot_sensitivity
+
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        return {
+        model = self.treatment_model
+        graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding),
-            **nuisances.mean_of("treatment", self.treatment_model, coding),
+            **nuisances.mean_of("treatment", model, coding),
         }
+        if shared := self._twin_window():
+            (twin,) = nuisances.mean_of("treatment", model, coding, **shared).values()
+            graph["treatment_twin"] = twin
+        return graph
+
+    def _twin_window(self) -> dict[str, Any]:
+        """With separate windows, the treatment model's squared error would shrink the
+        coefficient. A twin on the outcome's window cancels it (Newey and Robins 2018).
+        """
+        model = self.treatment_model
+        if self.fold_allocation == "overlap" or is_known(model):
+            return {}
+        return nuisances.on_window_of("outcome", self.outcome_model, model)
 
     def _target(self, coding: Coding) -> Any:
-        return partial(partialling_out, n_arms=coding.treatment.n_arms)
+        score = partial(partialling_out, n_arms=coding.treatment.n_arms)
+        return score if self._twin_window() else partial(score, treatment_twin=None)
+
+    def _estimand(self, coding: Coding) -> str:
+        return "the coefficient of the treatment in a partially linear model"
 
     def _checks(self, coding: Coding) -> list[Check]:
         return [treatment_varies]

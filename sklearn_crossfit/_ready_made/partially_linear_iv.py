@@ -8,17 +8,18 @@ import numpy as np
 
 from .._data.coding import Coding
 from .._estimators.docstrings import documented
-from .._inference.linear_score import LinearScore
+from .._inference.linear_score import LinearScore, OnAllRows
 from .._results.evidence import Check
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
 from . import nuisances, reading
-from .checks.instruments import linear_first_stage
+from .checks.instruments import first_stage_f_, linear_first_stage
 from .checks.variation import instrument_varies, treatment_varies
 from .effect_estimator import EffectEstimator
 from .formulas import (
     dose_residuals,
-    outer,
+    residual_score,
+    slopes,
 )
 
 
@@ -30,12 +31,13 @@ def instrumented_partialling_out(
     treatment_mean: np.ndarray,
     instrument_mean: np.ndarray,
     n_arms: dict[str, int | None],
+    sample_weight: np.ndarray | None = None,
 ) -> LinearScore:
     treatments = dose_residuals(treatment, treatment_mean, n_arms["treatment"])
     instruments = dose_residuals(instrument, instrument_mean, n_arms["instrument"])
-    return LinearScore(
-        -outer(instruments, treatments), instruments * (y - outcome)[:, None]
-    )
+    if instruments.shape[1] > treatments.shape[1]:  # two-stage least squares
+        instruments = instruments @ slopes(treatments, instruments, sample_weight)
+    return residual_score(y - outcome, treatments, instruments)
 
 
 @documented
@@ -44,8 +46,9 @@ class PartiallyLinearIV(EffectEstimator):
 
     The model is ``y = theta * treatment + g(X) + noise``, where the noise may be
     related to the treatment but, given ``X``, not to the instrument. Treatments and
-    instruments are read as in :class:`PartiallyLinear`, and there must be equally
-    many. A first-stage F below 10 warns.
+    instruments are read as in :class:`PartiallyLinear`, and there must be at least
+    as many instruments as treatments. More are combined by two-stage least squares on
+    the residuals. A first-stage F below 10 warns.
 
     Parameters
     ----------
@@ -55,6 +58,7 @@ class PartiallyLinearIV(EffectEstimator):
     instrument_model : estimator, float, str or dict, default=None
         Predicts the instrument; None is a default. For a binary instrument it may be
         the known probability of its higher value: a number or a column's name.
+    %(outcome_column)s
     %(treatment)s
     %(instrument_column)s
     %(folds)s
@@ -68,6 +72,7 @@ class PartiallyLinearIV(EffectEstimator):
     estimate_ : float or Series
         The coefficient, or one for each treatment.
     %(inference_attributes)s
+    %(first_stage_f_)s
     %(arms_)s
     %(attributes)s
 
@@ -97,6 +102,7 @@ class PartiallyLinearIV(EffectEstimator):
         treatment_model: Any = None,
         instrument_model: Any = None,
         *,
+        outcome_column: Any = None,
         treatment_column: Any = None,
         instrument_column: Any = None,
         control: Any = None,
@@ -115,6 +121,8 @@ class PartiallyLinearIV(EffectEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
+    first_stage_f_ = first_stage_f_
+
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding),
@@ -124,14 +132,18 @@ class PartiallyLinearIV(EffectEstimator):
 
     def _target(self, coding: Coding) -> Any:
         n_treatments, n_instruments = (len(e.names) for e in coding.exposures.values())
-        if n_treatments != n_instruments:
+        if n_treatments > n_instruments:
             raise ValueError(
-                f"PartiallyLinearIV needs one instrument for each treatment; got "
-                f"{n_instruments} for {n_treatments}, counting each arm but the first. "
-                "Combine surplus instruments into one, or add the missing ones."
+                f"PartiallyLinearIV needs at least one instrument for each treatment; "
+                f"got {n_instruments} for {n_treatments}, counting each arm but the "
+                "first. Add instruments, or drop treatments."
             )
         n_arms = {name: exposure.n_arms for name, exposure in coding.exposures.items()}
-        return partial(instrumented_partialling_out, n_arms=n_arms)
+        kind = OnAllRows if n_instruments > n_treatments else partial
+        return kind(instrumented_partialling_out, n_arms=n_arms)
+
+    def _estimand(self, coding: Coding) -> str:
+        return "the treatment's instrumented coefficient in a partially linear model"
 
     def _checks(self, coding: Coding) -> list[Check]:
         return [treatment_varies, instrument_varies, linear_first_stage]

@@ -5,8 +5,14 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from .._data.coding import Exposure
+from .._data.dataset import Dataset
+from .._data.variables import level_codes
 from .._messages import listing
+
+RARE_SHARE = 0.1
 
 
 def is_known(model: Any) -> bool:
@@ -52,13 +58,35 @@ def with_known(exposure: Exposure, parameter: str, model: Any) -> Exposure:
     return replace(exposure, known_numbers=[float(p) for p in numbers])
 
 
-def with_floors(exposure: Exposure, clip: Any, divisors: Collection[int]) -> Exposure:
-    """Add the bounds on the probabilities of the arms that a formula divides by."""
-    n_arms = exposure.n_arms or 2
-    if not isinstance(clip, Real) or not 0 <= float(clip) < 1 / n_arms:
+def rarity(arms: np.ndarray, data: Dataset) -> np.ndarray:
+    """Return, for each coded arm, the factor by which bounds on its chance shrink.
+
+    A bound of 1% says nothing about an arm that only 0.3% of all rows get.
+    """
+    totals = np.bincount(arms, data.variables.get("sample_weight"))
+    return np.asarray(np.minimum(1, totals / totals.sum() / RARE_SHARE))
+
+
+def checked_bound(name: str, value: Any, exposure: Exposure) -> float:
+    most = 1 / (exposure.n_arms or 2)
+    if not isinstance(value, Real) or not 0 <= float(value) < most:
         raise ValueError(
-            f"clip must be a number from 0 to below {1 / n_arms:.3g}, such as 0.01; "
-            f"got {clip!r}."
+            f"{name} must be a number from 0 to below {most:.3g}, such as 0.01; got "
+            f"{value!r}."
         )
-    floors = [float(clip) * (arm in divisors) for arm in range(n_arms)]
-    return replace(exposure, floors=floors)
+    return float(value)
+
+
+def with_floors(
+    exposure: Exposure,
+    clip: Any,
+    divisors: Collection[int],
+    variable: str,
+    data: Dataset,
+) -> Exposure:
+    """Add the bounds on the probabilities of the arms that a formula divides by."""
+    clip, floors = checked_bound("clip", clip, exposure), np.zeros(exposure.n_arms or 2)
+    if exposure.arms and not exposure.is_known:
+        arms = level_codes(variable, data.variables[variable], exposure.arms)
+        floors[list(divisors)] = clip * rarity(arms, data)[list(divisors)]
+    return replace(exposure, floors=floors.tolist())

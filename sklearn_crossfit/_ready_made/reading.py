@@ -1,12 +1,13 @@
 """Reading a ready-made estimator's variables: the outcome, arms and doses."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.coding import Exposure
+from .._data.coding import Coding, Exposure
 from .._data.dataset import Dataset
 from .._data.variables import (
     MAX_NUMERIC_LEVELS,
@@ -28,26 +29,46 @@ def classifies(model: Any) -> bool:
     return is_estimator(model) and is_classifier(model)
 
 
-def outcome_classes(y: np.ndarray, model: Any) -> list[Any] | None:
-    if y.ndim != 1:
+def read_outcome(data: Dataset, model: Any, takes_several: bool) -> Coding:
+    y = data.variables["y"]
+    if y.ndim > 1 + takes_several:
         raise ValueError(
             f"y should be a 1d array, with one outcome per row; got shape {y.shape}. "
-            "Fit each outcome by itself."
+            "Fit each outcome by itself. Only PartiallyLinear and "
+            "AverageTreatmentEffect take several, as columns."
         )
+    missing = pd.isna(y)
+    if missing.all(axis=0).any():
+        raise ValueError("y is missing in every row. Check how it was read or merged.")
+    observed = y[~missing] if missing.any() else y.ravel()
+    coding = Coding(
+        outcomes=None if y.ndim == 1 else _column_names("y", data),
+        has_missing=bool(missing.any()),
+    )
     if not classifies(model):
         if not is_numeric(y):
             raise ValueError(
-                f"Unknown label type: y must be numeric; got {y[0]!r}. Code a binary "
-                "outcome as 0 and 1, or pass a classifier as outcome_model."
+                f"Unknown label type: y must be numeric; got {observed[0]!r}. Code a "
+                "binary outcome as 0 and 1, or pass a classifier as outcome_model."
             )
-        return None
-    classes = sorted_levels("y", y)
+        return coding
+    classes = sorted_levels("y", observed)
     if len(classes) != 2:
         raise ValueError(
             f"A classifier as outcome_model means a binary outcome, but y has "
             f"{counted(len(classes), 'distinct value')}. Use a regressor."
         )
-    return classes
+    return replace(coding, classes=classes)
+
+
+def _column_names(name: str, data: Dataset) -> list[Any]:
+    width = data.variables[name].shape[1]
+    names = data.labels.get(name) or [f"{name}_{j}" for j in range(width)]
+    if len(set(names)) < width:
+        raise ValueError(
+            f"The columns of {name} are {listing(names)}. Give each its own name."
+        )
+    return names
 
 
 def _check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> None:
@@ -86,7 +107,11 @@ def read_exposure(
 ) -> Exposure:
     values = data.variables[variable]
     _check_varies(variable, values, data.variables.get("sample_weight"))
-    if has_arms(values, model):
+    # Only a regressor says that the numbers which label categories are amounts.
+    is_labels = variable in data.categorical and (
+        classifies(model) or not is_estimator(model)
+    )
+    if has_arms(values, model) or (is_labels and values.ndim == 1):
         if variable != "treatment" and not is_numeric(values):
             if is_known(model) and not isinstance(model, Mapping):
                 raise ValueError(
@@ -107,6 +132,12 @@ def read_exposure(
         raise ValueError(
             f"A classifier as {variable}_model needs every column of {variable} coded "
             "0 and 1. Use a regressor."
+        )
+    if is_labels and not is_binary:
+        raise ValueError(
+            f"One of the columns of {variable} is a category, but several columns are "
+            "read as doses. Give a 0/1 column for each level but the control, or "
+            "convert it to numbers if it is an amount."
         )
     if values.ndim > 1:
         check_not_collinear(data, variable, names)
@@ -153,4 +184,4 @@ def _dose_names(name: str, data: Dataset) -> list[Any]:
         )
     if values.ndim == 1:
         return [name]
-    return data.labels.get(name) or [f"{name}_{j}" for j in range(values.shape[1])]
+    return _column_names(name, data)

@@ -21,7 +21,14 @@ def _from_format_1(attributes: dict[str, Any]) -> None:
         for name in ("treatment", "instrument")
         if name in coding
     }
-    kept = {"overlap": extra["overlap"]} if "overlap" in extra else {}
+    kept: dict[str, Any] = {}
+    if "overlap" in extra:
+        counts = extra["overlap"]
+        # With several arms, only each one's probability among all rows was counted.
+        kept["overlap"] = {
+            "edges": np.linspace(0, 1, counts.shape[1] + 1),
+            "counts": counts[None] if len(counts) == 2 else counts[:, None],
+        }
     if "arm_means_" in attributes:
         means = [attributes.pop("arm_means_"), attributes.pop("arm_stderrs_")]
         kept["unreported"] = np.array(means)
@@ -33,6 +40,7 @@ def _from_format_1(attributes: dict[str, Any]) -> None:
             "exposures": exposures,
             "classes": coding.get("y"),
             "certain": coding.get("certain"),
+            "estimand": attributes.get("estimand"),
         },
         aggregators=extra.get("aggregators", ("mean", "median")),
         target=extra.get("target"),
@@ -40,6 +48,7 @@ def _from_format_1(attributes: dict[str, Any]) -> None:
         names=extra.get("parameter_names") or extra.get("column_names"),
         n_columns=extra.get("n_columns"),
         kept=kept,
+        about=None,
     )
     attributes["warnings_"] = []  # they were not kept
 

@@ -22,23 +22,34 @@ def names_to_score(readout: Readout) -> list[str]:
     return [*filter(None, names), *(mask["required"].values() if mask else ())]
 
 
-def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
-    """Score predictions for `rows`, each at its own level of `by` or `vary`."""
+def paired(
+    readout: Readout, predicted: np.ndarray, rows: Rows
+) -> tuple[np.ndarray, np.ndarray, Rows]:
+    """Return the response as numbers, its prediction at each row's own level of `by`
+    or `vary`, and the rows that the nuisance applies to.
+    """
     response, classes = str(readout["response"]), readout["classes"]
     if readout["rows"] is not None:
         # Outside these rows the response may be missing, or of another class.
         mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool).reshape(-1)
-        if not mask.any():
-            return Quality(np.nan, np.nan)
         rows, predicted = rows.where(mask), predicted[mask]
     observed = rows[response]
     split_by = readout["by"] or readout["vary"]
     if split_by is not None:
         codes = level_codes(split_by, rows[split_by], readout["levels"])
-        predicted = predicted[np.arange(len(rows)), codes]
+        by_level = np.moveaxis(predicted, 2, 1) if readout["columnwise"] else predicted
+        predicted = by_level[np.arange(len(rows)), codes]
     if classes is not None:
         codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
         observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
+    return observed, predicted, rows
+
+
+def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
+    observed, predicted, rows = paired(readout, predicted, rows)
+    if not len(rows):
+        return Quality(np.nan, np.nan)
+    classes = readout["classes"]
     weights = rows["sample_weight"] if rows.has_variable("sample_weight") else None
     pooled = classes is not None and len(classes) > 2
     return r_squared(observed, predicted, weights, pooled)

@@ -9,7 +9,8 @@ from .._data.columns import Schema
 from .._execution.jobs import Job
 from .._spec.settings import Aggregator
 from .._stored import FORMAT
-from .._training.readout import Readout, StoredCall, stored
+from .._training.readout import Readout
+from .about import About, about
 from .estimate import estimate_attributes
 from .panels import Panel, all_columns
 
@@ -28,21 +29,30 @@ class State(TypedDict):
     quality: dict[str, list[tuple[float, float]]]  # score and RMSE, by repetition
     costs: dict[str, list[float]]
     aggregators: tuple[Aggregator, Aggregator]  # of panels and of repetitions
-    target: StoredCall | None  # a predictor's, if it is the user's own function
+    target: dict[str, Any] | None  # a predictor's, if it is the user's own function
     outputs: list[str]  # the nuisances that the target asks for
     names: list[Any] | None  # of the parameters, or of a predictor's columns
     n_columns: int | None  # of a predictor
     kept: dict[str, Any]  # measures that are no attributes
+    about: About | None  # None from format 1
 
 
-def fitted_attributes(job: Job) -> dict[str, Any]:
+def is_analysis(job: Job, attributes: dict[str, Any]) -> bool:
+    """Tell whether a job is ready-made or has a score. Any other graph may be about
+    anything, so that doubts about its features and probabilities could be idle.
+    """
+    return bool(job.finished) and bool(job.coding.exposures or "stderr_" in attributes)
+
+
+def fitted_attributes(job: Job, estimand: str) -> dict[str, Any]:
     """Return an estimator's attributes, `_state` included; add to job.warnings."""
     done, schema = job.finished, job.data.schema
-    state = _state(job)
+    state = _state(job, estimand)
     clips = any(exposure.floors for exposure in job.coding.exposures.values())
-    measures = ({"n_clipped_": 0} if clips else {}) | _findings(job)
+    measures: dict[str, Any] = {"n_clipped_": 0} if clips else {}
     if state["mode"] == "estimate":
         measures |= estimate_attributes(job, state["names"])
+    measures |= _findings(job, is_analysis(job, measures))
     state["kept"] = {n: measures.pop(n) for n in list(measures) if n[-1] != "_"}
     if schema["n_columns"] is not None:
         measures["n_features_in_"] = schema["n_columns"]
@@ -63,7 +73,7 @@ def fitted_attributes(job: Job) -> dict[str, Any]:
     }
 
 
-def _state(job: Job) -> State:
+def _state(job: Job, estimand: str) -> State:
     done, method, layout = job.finished, job.method, job.plan._layout
     settings, function = method.settings, method.target.function
     is_users = not job.coding.exposures and function not in (None, all_columns)
@@ -85,17 +95,18 @@ def _state(job: Job) -> State:
         },
         costs=job.costs,
         aggregators=(settings.aggregate_panels, settings.aggregate_repeats),
-        target=stored(method.target)
+        target=method.target.plain()
         if is_users and settings.mode == "predict"
         else None,
         outputs=list(method.outputs),
         names=job.coding.parameter_names or (done[0].names if done else None),
         n_columns=done[0].n_columns if done else None,
         kept={},
+        about=about(job, estimand),
     )
 
 
-def _findings(job: Job) -> dict[str, Any]:
+def _findings(job: Job, may_warn: bool) -> dict[str, Any]:
     """Pool what the checks found in each repetition."""
     done = job.finished
     if not done:
@@ -109,7 +120,7 @@ def _findings(job: Job) -> dict[str, Any]:
         )
     for texts in zip(*(repetition.warnings for repetition in done), strict=True):
         given = [text for text in texts if text]
-        if 2 * len(given) >= len(done):
+        if may_warn and 2 * len(given) >= len(done):
             job.warnings.append(given[0])
     return {
         name: pooling([repetition.kept[name][0] for repetition in done])

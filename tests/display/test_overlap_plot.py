@@ -72,7 +72,8 @@ def test_the_bounds_are_those_of_the_fit():
 
 @pytest.mark.parametrize(("learner", "n_bounds"), [(DRLearner, 2), (XLearner, 0)])
 def test_bounds_are_drawn_only_where_something_is_clipped(learner, n_bounds):
-    model = learner(Ridge(), 0.3, Ridge()).fit(X, Y, treatment=TREATED)
+    model = learner(Ridge(), LogisticRegression(), Ridge(), random_state=0)
+    model.fit(X, Y, treatment=TREATED)
     ax = pyplot.subplots()[1]
     assert model.plot_overlap(ax) is ax
     assert len(ax.lines) == n_bounds
@@ -94,3 +95,25 @@ def test_with_nothing_to_plot_the_error_says_why():
         result = crossfit_multi(broken, X, Y, treatment=TREATED)
     with pytest.raises(ValueError, match="Every repetition failed"):
         result["a"].plot_overlap()
+
+
+def test_more_arms_also_show_each_probability_among_the_rows_that_got_the_arm():
+    arms = np.digitize(DOSE, [-1, 1])
+    model = average(arms)
+    filled = [p.get_data() for p in model.plot_overlap().patches if p.get_fill()]
+    assert len(filled) == 3
+    for arm, data in enumerate(filled):
+        own = model.oof_predictions_["propensity"][0][arms == arm, arm]
+        assert_allclose(data.values, percentages(own, data.edges))
+
+
+def test_a_rare_arm_is_spread_over_an_axis_of_log_odds(cut_off):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(8000, 2))
+    treated = rng.random(8000) < 0.005 * np.exp(X[:, 0])
+    model = AverageTreatmentEffect(Ridge(), LogisticRegression(), estimand="att")
+    model.set_params(random_state=0).fit(X, rng.normal(size=8000), treatment=treated)
+    ax = model.plot_overlap()
+    assert ax.get_xscale() == "logit"
+    assert max(data.values.max() for data in outlines(ax)) < 30
+    assert cut_off(ax) == []

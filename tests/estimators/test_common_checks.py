@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.utils.estimator_checks import (
+    check_sample_weight_equivalence_on_dense_data,
     check_transformer_data_not_an_array,
     check_transformer_general,
     parametrize_with_checks,
@@ -32,6 +34,11 @@ class Alternating:
 
     def score(self, X, y=None):
         return super().score(X, y, treatment=alternate(X))
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.no_validation = False  # Ridge validates, so run those checks too
+        return tags
 
 
 def alternate(X):
@@ -86,6 +93,13 @@ ESTIMATORS = [
 
 
 def expected_failures(estimator):
+    if isinstance(estimator, Alternating):
+        reason = "weights are scaled to mean 1, so repeated rows face a weaker penalty"
+        return {
+            "check_sample_weight_equivalence_on_dense_data": reason,
+            "check_sample_weight_equivalence_on_sparse_data": reason,
+            "check_supervised_y_2d": "a y of one column is read without a warning",
+        }
     if not isinstance(estimator, CrossFitTransformer):
         return {}
     reason = "as in TargetEncoder, fit_transform is out of fold and transform is not"
@@ -112,3 +126,12 @@ def test_estimator_passes_check(estimator, check):
 def test_the_transformer_passes_where_all_folds_learn_the_same(check):
     copying = Nuisance(LinearRegression(), response=lambda X: np.asarray(X)[:, 0])
     check("CrossFitTransformer", CrossFitTransformer(nuisances={"g": copying}))
+
+
+@pytest.mark.parametrize("learner", ESTIMATORS[3:], ids=lambda e: type(e).__name__)
+def test_whole_weights_are_repeated_rows_for_learners_without_a_penalty(learner):
+    models = [
+        name for name in ("outcome_model", "effect_model") if name in vars(learner)
+    ]
+    plain = clone(learner).set_params(**dict.fromkeys(models, LinearRegression()))
+    check_sample_weight_equivalence_on_dense_data(type(learner).__name__, plain)

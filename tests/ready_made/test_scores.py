@@ -284,5 +284,6 @@ def test_separate_windows_train_each_nuisance_on_a_fold_of_its_own(allocation):
 
     s, dose = Sampling(), DOSES[:, 0]
     estimator = PartiallyLinear(LINEAR, LINEAR, fold_allocation=allocation)
-    expected = s.two_stage(residuals(Y, 1), residuals(dose, 2), residuals(dose, 2))
+    # The treatment is modelled on the outcome's window too, and instrumented.
+    expected = s.two_stage(residuals(Y, 1), residuals(dose, 1), residuals(dose, 2))
     assert_matches(s.fit(estimator, treatment=dose), expected)

@@ -234,22 +234,23 @@ def test_negative_weights_are_refused_with_their_count(name):
 
 @pytest.mark.parametrize("name", ["ate", "att", "late"])
 @pytest.mark.parametrize("clip", [0, 0.01])
-def test_poor_overlap_warns_with_its_figures_clipped_or_not(name, clip):
-    chance = np.where(ROW < 40, 0.002, 0.5)
+def test_poor_overlap_warns_with_its_figures_whatever_the_clip(name, clip):
+    chance = np.where(ROW < 40, 0.998, 0.5)
     variable, values = ("instrument", OFFER) if name == "late" else ("treatment", TAKEN)
     text = warnings_of(
         name,
         {f"{variable}_model": "p", "clip": clip},
         X=pd.DataFrame({"u": X[:, 0], "p": chance}),
-        **{variable: values * (ROW >= 40)},
+        **{variable: values | (ROW < 40)},
     )
-    assert "Poor overlap: 40 of 400 rows (10.0%)" in text
-    assert f"(lowest 0.002), and {40 if clip else 0} were clipped" in text
+    among = f"{(TAKEN | (ROW < 40)).sum()} treated" if name == "att" else "400"
+    assert f"Poor overlap: 40 of {among} rows" in text
+    assert f"{variable} = 0: below 0.01 (lowest 0.002), and 0 were clipped" in text
 
 
 def test_a_few_clipped_rows_are_counted_without_a_warning():
-    frame = pd.DataFrame({"u": X[:, 0], "p": np.where(ROW < 3, 0.999, 0.5)})
-    fitted = fit("ate", {"treatment_model": "p"}, X=frame, treatment=TAKEN | (ROW < 3))
+    far, treatment = np.where(ROW < 3, 30, DOSE)[:, None], (DOSE + 4 * X[:, 1] > 0)
+    fitted = fit("ate", X=far, treatment=treatment | (ROW < 3))
     assert fitted.n_clipped_ == 3
 
 

@@ -1,42 +1,54 @@
-"""Whether an instrument moves the treatment enough."""
+"""Whether the instruments move the treatment enough."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import NotFittedError
 
 from ..._data.dataset import Dataset
-from ..._inference.solving import solve
 from ..._results.evidence import Evidence
-from ..formulas import dose_residuals
+from ..formulas import dose_residuals, slopes
 
 _WEAK_F = 10
 
 
-def robust_f(data: Dataset, a: np.ndarray, b: np.ndarray) -> float:
-    """Return the squared t statistic of a linear score's parameter."""
-    groups = data.variables.get("groups")
-    clusters = None if groups is None else pd.factorize(groups)[0]
-    weights = data.variables.get("sample_weight")
-    estimate, stderr, _ = solve(a[:, None], b[:, None], weights, clusters)
-    return float((estimate[0] / stderr[0]) ** 2) if stderr[0] else np.inf
+def wald(values: np.ndarray, columns: np.ndarray, data: Dataset) -> float:
+    """Return the robust statistic for "no column predicts this one value"."""
+    weights, groups = (data.variables.get(n) for n in ("sample_weight", "groups"))
+    weighted = columns if weights is None else columns * weights[:, None]
+    weighted = weighted / np.linalg.norm(weighted, axis=0)
+    moments = weighted * (values - columns @ slopes(values, columns, weights))
+    if groups is not None:
+        clusters = pd.factorize(groups)[0]
+        moments = np.column_stack([np.bincount(clusters, part) for part in moments.T])
+    total, spread = weighted.T @ values[:, 0], moments.T @ moments
+    if not spread.any():
+        return np.inf
+    return float(total @ np.linalg.lstsq(spread, total, rcond=None)[0])
 
 
 def linear_first_stage(seen: Evidence) -> str | None:
-    """Judge each treatment's residuals on what instruments it alone."""
+    """Judge each treatment on the part of it that the others do not explain
+    (Sanderson and Windmeijer 2016). With one, that is the usual robust F.
+    """
     treatments, instruments = (
         dose_residuals(seen[name], seen[str(exposure.nuisance)], exposure.n_arms)
         for name, exposure in seen.coding.exposures.items()
     )
-    fitted = instruments @ np.linalg.lstsq(instruments, treatments, rcond=None)[0]
+    weights, k = seen.data.variables.get("sample_weight"), treatments.shape[1]
     statistics = []
-    for j, own in enumerate(fitted.T):
-        others = np.delete(fitted, j, axis=1)
+    for j in range(k):
+        own, others = treatments[:, [j]], np.delete(treatments, j, axis=1)
         if others.size:
-            own = own - others @ np.linalg.lstsq(others, own, rcond=None)[0]
-        statistics.append(robust_f(seen.data, -(own**2), own * treatments[:, j]))
-    return is_weak(seen, min(statistics))
+            fitted = instruments @ slopes(others, instruments, weights)
+            own = own - others @ slopes(own, fitted, weights)
+        statistics.append(wald(own, instruments, seen.data))
+    return is_weak(seen, min(statistics) / (instruments.shape[1] - k + 1))
 
 
 def is_weak(seen: Evidence, statistic: float) -> str | None:
+    seen.keep("first_stage_f", statistic, np.median)
     if statistic >= _WEAK_F:
         return None
     return (
@@ -44,3 +56,13 @@ def is_weak(seen: Evidence, statistic: float) -> str | None:
         f"{_WEAK_F}. The estimate may be badly biased and its interval too short. "
         "Find a stronger instrument, or report the instrument's own effect."
     )
+
+
+@property  # type: ignore[misc]
+def first_stage_f_(self: Any) -> float:
+    """The robust F statistic of the instruments."""
+    if self._fitted_state()["about"] is None:
+        raise NotFittedError(
+            "An earlier release fitted this, and kept no F. Fit again."
+        )
+    return float(self._state["kept"].get("first_stage_f", np.nan))

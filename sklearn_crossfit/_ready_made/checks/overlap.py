@@ -1,19 +1,21 @@
-"""Whether every row could have got every arm."""
+"""Whether every row could have got the arms that it is compared under."""
 
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrc
 
 from ..._data.coding import Coding
 from ..._display import overlap_plot
 from ..._results.evidence import Evidence
-from ..formulas import per_arm
+from ..formulas import as_columns, per_arm, untrimmed
+from ..propensities import rarity
 
-_EXTREME = 0.01  # a propensity this near 0 or 1 is poor overlap, clipped or not
+_EXTREME = 0.01  # a propensity below this is poor overlap, clipped or not
 _NOTABLE_SHARE = 0.02
-_N_BINS = 50
+_BELIED = 3  # an overfitted model's unlikely arms occur this many times too often
 
 
 def assigned(coding: Coding) -> str:
@@ -22,27 +24,89 @@ def assigned(coding: Coding) -> str:
 
 
 def overlap(seen: Evidence) -> str | None:
-    variable, n_rows = assigned(seen.coding), seen.data.n_rows
-    exposure = seen.coding.exposures[variable]
+    variable = assigned(seen.coding)
+    exposure, arms = seen.coding.exposures[variable], seen[variable]
     if exposure.arms is None:
         return None
     chances, floors = per_arm(seen["propensity"]), np.array(exposure.floors)
-    everywhere = [(np.arange(n_rows), chances)]
-    clipped = _below(
-        everywhere if exposure.is_known else seen.uses("propensity"), floors
-    )
+    stays, scale = untrimmed(chances, seen.coding), rarity(arms, seen.data)
+    _keep_histograms(seen, arms, chances, is_rare=scale.min() < 1)
+    clipped = _below([] if exposure.is_known else seen.uses("propensity"), floors)
+    clipped = clipped[stays[clipped]]
     seen.keep("n_clipped_", clipped, count_distinct)
-    seen.keep("overlap", _histograms(seen[variable], chances), partial(np.mean, axis=0))
-    bounds = np.maximum(floors, _EXTREME)
-    n_extreme = max(len(clipped), len(_below(everywhere, bounds)))
-    if n_extreme <= _NOTABLE_SHARE * n_rows:
+    bounds, noun = np.maximum(floors, _EXTREME * scale), "rows"
+    if seen.coding.estimand == "att":  # only the treated need others like them
+        bounds[1:] = 0
+    is_extreme = (chances < bounds) & stays[:, None]
+    n_belying = int(is_extreme[np.arange(len(arms)), arms].sum())
+    is_overfitted = not exposure.is_known and _is_belied(n_belying, is_extreme, bounds)
+    if seen.coding.estimand == "att":
+        stays, noun = stays & (arms > 0), "treated rows"
+    n_extreme = max(stays[clipped].sum(), is_extreme[stays].any(axis=1).sum())
+    if n_extreme <= _NOTABLE_SHARE * stays.sum():
+        return None
+    if is_overfitted:
+        advice = (
+            f"Yet {n_belying:,} rows got such an arm, so the cause is an overfitted "
+            f"{variable}_model, and not the data. Regularise it. In a randomised "
+            f"trial, pass the known probability, as in {variable}_model=0.5."
+        )
+    else:
+        advice = (
+            "The result leans on extrapolation there. See plot_overlap(), and keep "
+            "only the rows where every arm occurs"
+            + ", as trim=0.05 does" * (seen.coding.estimand is not None)
+            + "."
+        )
+    rarest = int(is_extreme.sum(axis=0).argmax())
+    return (
+        f"Poor overlap{seen.whose}: {n_extreme:,} of {stays.sum():,} {noun} "
+        f"({n_extreme / stays.sum():.1%}) have almost no chance of some arm, mostly of "
+        f"{variable} = {exposure.arms[rarest]}: below {bounds[rarest]:.2g} (lowest "
+        f"{chances[stays][:, bounds > 0].min():.2g}), and {len(clipped):,} were "
+        f"clipped. {advice}"
+    )
+
+
+def _is_belied(n_belying: int, is_extreme: np.ndarray, bounds: np.ndarray) -> bool:
+    """Tell whether unlikely arms occur far more often than their bounds allow."""
+    n_cases, expected = int(is_extreme.sum()), float(is_extreme.sum(axis=0) @ bounds)
+    if n_belying <= _BELIED * expected:
+        return False
+    return bool(bdtrc(n_belying - 1, n_cases, expected / n_cases) < 0.01)
+
+
+def trimming(seen: Evidence) -> None:
+    """Count the rows that leave the score; refuse if an arm has none left."""
+    coding = seen.coding
+    if not coding.trim:
+        return
+    stays = untrimmed(seen["propensity"], coding)
+    seen.keep("n_trimmed", np.flatnonzero(~stays), count_distinct)
+    weights = stays * seen.data.variables.get("sample_weight", 1)
+    for arm in np.flatnonzero(np.bincount(seen["treatment"], weights) == 0):
+        raise ValueError(
+            f"trim={coding.trim:g} leaves out {(~stays).sum():,} of {len(stays):,} "
+            f"rows, and with them all of arm {(coding.treatment.arms or [])[arm]!r}. "
+            "Lower trim."
+        )
+
+
+def observability(seen: Evidence) -> str | None:
+    """Overlap, for the chance that an outcome is observed."""
+    if not seen.coding.has_missing:
+        return None
+    n_rows, arms = seen.data.n_rows, seen["treatment"]
+    by_arm = seen["observation"].reshape(*as_columns(seen["y"]).shape, -1)
+    bound = max(_EXTREME, seen.coding.details["least_observation"])
+    n_rare = int((by_arm[np.arange(n_rows), :, arms] < bound).any(axis=1).sum())
+    if n_rare <= _NOTABLE_SHARE * n_rows:
         return None
     return (
-        f"Poor overlap{seen.whose}: {n_extreme:,} of {n_rows:,} rows "
-        f"({n_extreme / n_rows:.1%}) have a propensity within {bounds.max():g} of 0 or "
-        f"1 (lowest {chances.min():.2g}), and {len(clipped):,} were clipped. The "
-        "result leans on extrapolation there. See plot_overlap(); use a smoother "
-        "propensity model, or keep only rows where every arm occurs."
+        f"The outcome{seen.whose} is hardly ever observed for some kinds of row: "
+        f"{n_rare:,} of {n_rows:,} have a chance below {bound:g}. The result leans on "
+        "extrapolation there. Leave out those kinds, or regularise the model given as "
+        "missing=."
     )
 
 
@@ -52,21 +116,27 @@ def count_distinct(rows: list[np.ndarray]) -> int:
 
 def _below(uses: Iterable[tuple[np.ndarray, Any]], bounds: np.ndarray) -> np.ndarray:
     rows = [r[(per_arm(values) < bounds).any(axis=1)] for r, values in uses]
-    return np.unique(np.concatenate(rows))
+    return np.unique(np.concatenate([np.empty(0, dtype=int), *rows]))
 
 
-def _histograms(arms: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    bins = np.minimum((chances * _N_BINS).astype(int), _N_BINS - 1)
-    samples = [bins[arms == arm, 1] for arm in (0, 1)] if len(bins.T) == 2 else bins.T
-    return np.array([np.bincount(sample, minlength=_N_BINS) for sample in samples])
+def _keep_histograms(
+    seen: Evidence, arms: np.ndarray, chances: np.ndarray, is_rare: bool
+) -> None:
+    edges = overlap_plot.bin_edges(is_rare, len(arms))
+
+    def pooled(counts: list[np.ndarray]) -> overlap_plot.Histograms:
+        return {"edges": edges, "counts": np.mean(counts, axis=0)}
+
+    seen.keep("overlap", overlap_plot.count_rows(arms, chances, edges), pooled)
 
 
 def plot_overlap(self: Any, ax: Any = None) -> Any:
     """Draw histograms of the out-of-fold propensities, and the clipping bounds.
 
-    With two arms it shows the second arm's probability among the rows of each
-    arm; with more, each arm's probability among all rows. Values are unclipped
-    and rows unweighted. This needs the ``plot`` extra.
+    With two arms it shows the second arm's probability among the rows of each arm.
+    With more, each arm has a lane, which shows its probability among all rows and
+    among those that got it. Where an arm has under a tenth of the rows, the axis is in
+    log-odds. Values are unclipped and rows unweighted. This needs the ``plot`` extra.
 
     Parameters
     ----------
@@ -77,16 +147,17 @@ def plot_overlap(self: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    variable, counts = assigned(self._coding), self._state["kept"].get("overlap")
+    variable, histograms = assigned(self._coding), self._state["kept"].get("overlap")
     exposure = self._coding.exposures[variable]
     if exposure.arms is None:
         raise ValueError(
             f"The {variable} is read as a dose, which has no propensity to plot. To "
             "compare arms, pass a classifier as treatment_model."
         )
-    if counts is None:
+    if histograms is None:
         raise ValueError(
             "Every repetition failed, so there are no propensities. See failures_."
         )
-    clip = max(exposure.floors)
-    return overlap_plot.plot_overlap(counts, variable, exposure.arms, clip, ax)
+    return overlap_plot.plot_overlap(
+        histograms, variable, exposure.arms, exposure.floors, ax
+    )

@@ -14,6 +14,7 @@ from ..formulas import as_columns, dose_residuals, doses
 _NO_VARIATION = 1e-10  # shares of the variance that X leaves unexplained
 _LITTLE_VARIATION = 0.05  # a flexible learner errs this much on an exact function
 _SEPARATED_AUC = 0.99
+_SEPARATED_SHARE = 0.25
 _AUC_ROWS = 20_000
 
 
@@ -41,7 +42,11 @@ def varies(seen: Evidence, variable: str, predicted: np.ndarray) -> str | None:
         )
     rows = slice(None) if weights is None else weights > 0
     area = _separation(values[rows], predicted[rows], n_arms) if n_arms else 0.5
-    if share > _LITTLE_VARIATION and area < _SEPARATED_AUC:
+    # The ATT needs no overlap for the many controls that are unlike any treated row.
+    is_separated = area >= _SEPARATED_AUC and (
+        seen.coding.estimand != "att" or share < _SEPARATED_SHARE
+    )
+    if share > _LITTLE_VARIATION and not is_separated:
         return None
     figure = f"AUC = {area:.3f}" if area >= _SEPARATED_AUC else f"R² = {1 - share:.4f}"
     return (

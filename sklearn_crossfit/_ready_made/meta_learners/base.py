@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils import RegressorTags, Tags
 
 from ..._data import containers
 from ..._data.coding import Coding
@@ -47,6 +48,7 @@ class MetaLearner(ReadyMade):
         self,
         outcome_model: Any = None,
         *,
+        outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
         n_folds: int | str | None = None,
@@ -69,15 +71,26 @@ class MetaLearner(ReadyMade):
         return list(self._coding.treatment.names)
 
     def _read(self, data: Dataset | None) -> Coding:
-        if data is not None and data.schema["n_columns"] == 0:
+        if data and data.schema["n_columns"] == 0 and data.schema["labels"] is None:
             raise ValueError(
                 f"X has 0 feature(s) (shape=({data.n_rows}, 0)) while a minimum of 1 "
-                "is required for an effect to depend on."
+                "is required for an effect to depend on. Use AverageTreatmentEffect."
             )
         coding = super()._read(data)
         if data and not hasattr(self, "treatment_model"):  # whose fit would show it
             _warn_if_treatment_is_a_feature(data)
         return coding
+
+    def _estimand(self, coding: Coding) -> str:
+        return "the effect of the treatment for each row, given its features"
+
+    def __sklearn_tags__(self) -> Tags:
+        # sklearn.inspection takes only regressors and classifiers.
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "regressor"
+        tags.regressor_tags = RegressorTags(poor_score=True)  # score is no R²
+        tags.no_validation = True  # X is for the learners to judge
+        return tags
 
     def predict(self, X: Any, *, treatment: Any = None) -> np.ndarray:
         """Predict the effect for new rows.

@@ -43,6 +43,7 @@ class DRLearner(TwoStageLearner):
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(outcome_column)s
     %(treatment)s
     %(clip)s
     %(folds)s

@@ -57,8 +57,14 @@ def squared_residual(
     propensity: np.ndarray,
     n_arms: int | None,
     floors: list[float] | None,
+    sample_weight: np.ndarray | None = None,
 ) -> np.ndarray:
-    return _treatment_residuals(treatment, propensity, n_arms, floors) ** 2
+    """Scaled to mean 1, or a dose's units would set the effect model's penalty."""
+    squares = _treatment_residuals(treatment, propensity, n_arms, floors) ** 2
+    rows = rows_of_each_pair(treatment, n_arms) if n_arms else np.ones(squares.shape)
+    weighted = squares if sample_weight is None else squares * sample_weight[:, None]
+    means = (weighted * rows).sum(axis=0) / np.maximum(rows.sum(axis=0), 1)
+    return np.asarray(squares / np.where(means > 0, means, 1))
 
 
 def rows_of_each_pair(treatment: np.ndarray, n_arms: int) -> np.ndarray:
@@ -80,6 +86,7 @@ class RLearner(TwoStageLearner):
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(outcome_column)s
     %(treatment)s
     %(clip)s
     %(folds)s
@@ -128,16 +135,22 @@ class RLearner(TwoStageLearner):
                 squared_residual, n_arms=n_arms, floors=coding.treatment.floors
             ),
         }
+        # On one window the two models' errors match, and cancel in the ratio.
+        shared = nuisances.on_window_of(
+            "outcome", self.outcome_model, self.treatment_model
+        )
         if n_arms is None or n_arms == 2:
             return {
                 "outcome": nuisances.outcome(self.outcome_model, coding),
-                **nuisances.mean_of("treatment", self.treatment_model, coding),
+                **nuisances.mean_of(
+                    "treatment", self.treatment_model, coding, **shared
+                ),
                 "effect": nuisances.effect(self.effect_model, coding, 1, **options),
             }
         rows = partial(rows_of_each_pair, n_arms=n_arms)
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
-            **nuisances.propensity(self.treatment_model, coding),
+            **nuisances.propensity(self.treatment_model, coding, **shared),
             "effect": nuisances.effect(
                 self.effect_model, coding, n_arms - 1, rows=rows, **options
             ),

@@ -20,6 +20,7 @@ class SLearner(MetaLearner):
     Parameters
     ----------
     %(outcome_model)s
+    %(outcome_column)s
     %(treatment)s
     %(folds)s
     %(aggregate_panels)s
@@ -51,6 +52,6 @@ class SLearner(MetaLearner):
         return outcome_contrasts
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        return {
-            "outcome": nuisances.outcome(self.outcome_model, coding, vary="treatment")
-        }
+        # With no feature the model is a mean, and that of each arm is its own.
+        role = {"vary" if coding.has_features else "by": "treatment"}
+        return {"outcome": nuisances.outcome(self.outcome_model, coding, **role)}

@@ -26,7 +26,6 @@ from ..formulas import (
 )
 from .candidates import final_learner, validation_data
 
-_CLIP = 0.01
 _SEED = 0
 
 
@@ -48,10 +47,9 @@ def dr_loss(
     outcome: np.ndarray,
     propensity: np.ndarray,
     effect: np.ndarray,
+    floors: list[float] | None,
 ) -> np.ndarray:
-    means = doubly_robust(
-        y, treatment, outcome, per_arm(propensity, [_CLIP] * outcome.shape[1])
-    )
+    means = doubly_robust(y, treatment, outcome, per_arm(propensity, floors))
     return np.asarray(((against_control(means) - as_columns(effect)) ** 2).mean(axis=1))
 
 
@@ -59,7 +57,8 @@ class _Yardstick(ReadyMade):
     """Cross-fits the scorer's nuisances, and gives each row's loss out of fold."""
 
     _mode = "predict"
-    treatment_column = None
+    outcome_column = treatment_column = None
+    clip = 0.01
 
     def __init__(
         self, scorer: "EffectScorer", arms: list[Any] | None, n_folds: int
@@ -70,6 +69,9 @@ class _Yardstick(ReadyMade):
         self.control = arms[0] if arms else None
         self.random_state = _SEED
         self._has_arms = lambda *_: arms is not None
+
+    def _estimand(self, coding: Coding) -> str:
+        return "each row's loss"
 
     def _takes(self, keyword: str) -> bool:
         return True
@@ -95,7 +97,7 @@ class _Yardstick(ReadyMade):
                 f"the units of y, which is {listing(classes)}. Code y as 0 and 1."
             )
         if self.scorer.loss == "dr":
-            return dr_loss
+            return partial(dr_loss, floors=coding.treatment.floors)
         return partial(r_loss, n_arms=coding.treatment.n_arms)
 
 

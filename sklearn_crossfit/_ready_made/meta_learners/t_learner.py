@@ -18,6 +18,7 @@ class TLearner(MetaLearner):
     Parameters
     ----------
     %(outcome_model)s
+    %(outcome_column)s
     %(treatment)s
     %(folds)s
     %(aggregate_panels)s

@@ -1,5 +1,6 @@
 """What the learners share that train an effect model on pseudo-outcomes."""
 
+from functools import partial
 from typing import Any
 
 from ..._data.coding import Coding
@@ -7,6 +8,7 @@ from ..._results.evidence import Check
 from ..._spec.settings import Aggregator
 from ..checks.overlap import overlap, plot_overlap
 from ..checks.variation import treatment_varies
+from ..followups.balance import balance, effective_sizes_, keep_propensities
 from .base import MetaLearner
 
 
@@ -17,6 +19,7 @@ class TwoStageLearner(MetaLearner):
         treatment_model: Any = None,
         effect_model: Any = None,
         *,
+        outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
         clip: float = 0.01,
@@ -36,6 +39,8 @@ class TwoStageLearner(MetaLearner):
         self._keep_parameters(locals())
 
     plot_overlap = plot_overlap
+    balance = balance
+    effective_sizes_ = effective_sizes_
 
     def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap]
+        return [treatment_varies, overlap, partial(keep_propensities, clip=self.clip)]

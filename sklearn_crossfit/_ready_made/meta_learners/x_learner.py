@@ -53,6 +53,7 @@ class XLearner(TwoStageLearner):
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(outcome_column)s
     %(treatment)s
     %(clip)s
     %(folds)s

@@ -39,7 +39,7 @@ def test_the_least_number_of_folds_does_not_grow_with_the_arms(kind):
     model = build(kind, n_folds="min", fold_allocation="disjoint")
     least = model.plan().min_folds
     assert model.plan(X, y, treatment=THREE_ARMS).n_folds == least
-    assert least == (2 if kind in ("S", "T") else 4)
+    assert least == {"S": 2, "T": 2, "R": 3}.get(kind, 4)
 
 
 @every_learner

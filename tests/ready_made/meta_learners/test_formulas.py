@@ -58,7 +58,7 @@ class ByHand:
 
     def __init__(self, d, y, weights=None, known=None, clip=0.01, binary=False):
         self.d, self.y, self.known, self.clip, self.binary = d, y, known, clip, binary
-        self.w = np.ones(N) if weights is None else weights
+        self.w = np.ones(N) if weights is None else weights / weights.mean()
         self.arms = np.unique(d)
 
     def regress(self, values, rows, weights=1.0, features=X, at=X):
@@ -174,14 +174,15 @@ def test_each_stage_trains_on_the_window_that_the_plan_shows(kind, n_arms, alloc
     panels = []
     for _, plan in model.plan(X, y, treatment=d).to_frame().groupby("panel"):
         windows = dict(zip(plan["nuisance"], plan["train_folds"], strict=True))
-        used = [fold for folds in windows.values() for fold in folds]
-        assert len(set(used)) == len(used) == K - 1
+        used = [fold for folds in set(windows.values()) for fold in folds]
+        assert len(set(used)) == len(used) == K - 1 - (kind == "R")
+        assert (windows.get("propensity") == windows["outcome"]) == (kind == "R")
         names = ["outcome", "propensity", "effect"]
         masks = [np.isin(FOLDS, windows.get(name, ())) for name in names]
-        panels.append(
-            (({*range(K)} - {*used}).pop(), ByHand(d, y).effects(kind, *masks))
-        )
-    assert_matches(model, np.array([dict(panels)[fold] for fold in range(K)]), y, d)
+        effects = ByHand(d, y).effects(kind, *masks)
+        panels += [(fold, effects) for fold in {*range(K)} - {*used}]
+    by_fold = [np.mean([e for f, e in panels if f == k], axis=0) for k in range(K)]
+    assert_matches(model, np.array(by_fold), y, d)
 
 
 @every_learner
@@ -224,15 +225,15 @@ def test_a_known_propensity_replaces_its_model(kind, stated, columns, known):
 
 @pytest.mark.parametrize("kind", ["R", "DR"])
 @pytest.mark.parametrize("n_extreme", [3, 40])
-def test_clipping_bounds_and_counts_and_warns_of_a_notable_share(
+def test_a_known_probability_is_not_clipped_but_warns_if_often_extreme(
     kind, n_extreme, recwarn
 ):
     d, y = ARMS[2], outcome_of(ARMS[2])
-    chance = np.r_[0.999, 0.0, np.full(n_extreme - 2, 0.04), CHANCE[n_extreme:]]
+    chance = np.r_[0.999, np.full(n_extreme - 1, 0.004), CHANCE[n_extreme:]]
     model = learner(kind, treatment="p", clip=0.05)
-    by_hand = ByHand(d, y, known=np.column_stack([1 - chance, chance]), clip=0.05)
+    by_hand = ByHand(d, y, known=np.column_stack([1 - chance, chance]), clip=0)
     assert_matches(model, by_hand.panels(kind), y, d, FRAME.assign(p=chance))
-    assert model.n_clipped_ == n_extreme
+    assert model.n_clipped_ == 0
     assert ["Poor overlap" in str(w.message) for w in recwarn] == [True] * (
         n_extreme > 3
     )

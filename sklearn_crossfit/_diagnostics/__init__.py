@@ -1,0 +1,1 @@
+"""Doubts that apply to any analysis, whoever wrote its graph."""

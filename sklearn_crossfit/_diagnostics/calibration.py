@@ -1,0 +1,92 @@
+"""Whether a model's probabilities can be taken at their word."""
+
+import numpy as np
+
+from .._data.rows import Rows
+from .._execution.jobs import Job
+from .._results.evidence import Evidence
+from .._results.quality import paired
+
+# A fault must be large enough to matter, and too large to be chance. Sizes are shares
+# of the response's variance.
+_SHIFTED, _WORSE, _MISSCALED = 0.02, 0.05, 0.15
+_Z = 3.5
+_FEWEST_UNITS = 15  # effective rows or clusters; with fewer, chance cannot be told
+_SMALL_SAMPLE = 30  # over the rows, this is what any model loses by being estimated
+
+
+def calibration(job: Job, seen: Evidence) -> str | None:
+    """Describe the probability models that are off, or worse than a constant."""
+    data, groups, doubts = job.data, job.folds.groups, []
+    assigned = [exposure.nuisance for exposure in job.coding.exposures.values()]
+    for name, values in seen.oof.items():
+        readout = job.bounds[name].readout
+        response = readout["response"] or ""
+        has_two_arms = len(data.level_names.get(response, ())) == 2
+        if values is None or not (response and (readout["classes"] or has_two_arms)):
+            continue
+        everyone = Rows(data, np.arange(data.n_rows))
+        observed, predicted, rows = paired(readout, values, everyone)
+        if not len(rows) or observed.size != predicted.size:
+            continue
+        weights = data.variables.get("sample_weight", np.ones(data.n_rows))
+        clusters = None if groups is None else groups[rows.positions]
+        columns = (part.reshape(len(rows), -1).T for part in (observed, predicted))
+        for events, chances in zip(*columns, strict=True):
+            if fault := _fault(events, chances, weights[rows.positions], clusters):
+                trial = (
+                    " In a randomised trial, pass the known probability, as in "
+                    f"{response}_model=0.5."
+                )
+                doubts.append(
+                    f"The probabilities of {response} from {job.describe(name)} "
+                    f"{fault}{trial * (name in assigned)}"
+                )
+                break
+    return " ".join(doubts) or None
+
+
+def _fault(
+    events: np.ndarray,
+    chances: np.ndarray,
+    weights: np.ndarray,
+    clusters: np.ndarray | None,
+) -> str | None:
+    shares = weights / (weights.sum() or 1)
+    rate, mean = shares @ events, shares @ chances
+    variance, misses, centred = rate * (1 - rate), events - chances, chances - mean
+
+    def is_clear(terms: np.ndarray) -> bool:
+        """Tell whether the mean of these terms is far from zero."""
+        errors = shares * (terms - shares @ terms)
+        errors = errors if clusters is None else np.bincount(clusters, errors)
+        return bool((shares @ terms) ** 2 > _Z**2 * (errors @ errors))
+
+    units = shares if clusters is None else np.bincount(clusters, shares)
+    if variance < 1e-12 or _FEWEST_UNITS * (units @ units) > 1:
+        return None
+    if (mean - rate) ** 2 > _SHIFTED * variance and is_clear(misses):
+        return (
+            f"are miscalibrated: out of fold they average {mean:.3g}, but the observed "
+            f"share is {rate:.3g}. That can bias the estimate. Remove any class_weight "
+            "or resampling, or wrap the model in CalibratedClassifierCV."
+        )
+    excess = misses**2 - (events - rate) ** 2
+    allowed = _WORSE + _SMALL_SAMPLE * (shares @ shares)
+    if shares @ excess > allowed * variance and is_clear(excess):
+        return (
+            "are worse than a constant out of fold (Brier skill "
+            f"{-(shares @ excess) / variance:.2f}), so the model is overfitted. That "
+            "adds noise to the estimate, and can bias it. Regularise the model, as "
+            "with a larger min_samples_leaf."
+        )
+    spread, drift = shares @ centred**2, shares @ (misses * centred)
+    is_off = drift > -spread and drift**2 > _MISSCALED * variance * spread
+    if is_off and is_clear(misses * centred):
+        return (
+            f"are miscalibrated: they are too {'timid' if drift > 0 else 'extreme'} "
+            f"(out-of-fold calibration slope {1 + drift / spread:.2g}, where 1 is "
+            "right). That can bias the estimate. Tune the model's penalty, or wrap it "
+            "in CalibratedClassifierCV."
+        )
+    return None
