@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.dataset import Dataset, per_unit
 from .._execution.jobs import Job
 from .._messages import is_integer, listing
 from .._schedule.folds import (
@@ -16,7 +17,7 @@ from .._schedule.folds import (
     is_default,
     treatment_strata,
 )
-from .._schedule.partitions import as_items
+from .._schedule.partitions import as_items, fixed_partitions
 from .._spec.learners import identify, is_splitter
 from .._spec.signatures import read_arguments
 from .counts import asked_folds, reconcile
@@ -68,7 +69,7 @@ def _common_strata(jobs: list[Job]) -> np.ndarray | None:
 
 
 def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
-    """Give the methods with the same K one source of folds."""
+    """Give the methods with the same rows and the same K one source of folds."""
     own = {job.name: job.method.settings.cv for job in jobs}
     custom = _agree(
         "cv",
@@ -77,7 +78,22 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
     )
     if is_integer(cv):
         _agree("cv", cv, own)
-    asked = {}
+    if isinstance(custom, Iterator):
+        custom = as_items(custom)
+    by_rows: dict[bytes | None, list[Job]] = {}
+    for job in jobs:
+        units = job.data.unit_of_row
+        by_rows.setdefault(None if units is None else units.tobytes(), []).append(job)
+    return {
+        job: source
+        for group in by_rows.values()
+        for job, source in _assign(group, cv, custom, seed).items()
+    }
+
+
+def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldSource]:
+    """`cv` is the call's, and `custom` the one that is no number, whoever set it."""
+    own, asked = {job.name: job.method.settings.cv for job in jobs}, {}
     for job in jobs:
         n_folds = asked_folds(job.method.settings, job.graph)
         for value in (cv, own[job.name]):
@@ -87,8 +103,6 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
     followers = [
         job for job in jobs if not (is_default(cv) and is_default(own[job.name]))
     ]
-    if isinstance(custom, Iterator):
-        custom = as_items(custom)
     sources: dict[Job, FoldSource] = {}
     if followers and not asks_for_n_folds(custom):
         shared = _source(custom, DEFAULT_FOLDS, followers, seed)
@@ -130,4 +144,17 @@ def _source(cv: Any, n_folds: int, jobs: list[Job], seed: int) -> FoldSource:
                 f"they take {listing(sorted(differing))} from different columns. Pass "
                 "fold labels instead."
             )
-    return FoldSource(cv, n_folds, jobs[0].data, _common_strata(jobs), seed)
+    data = jobs[0].data
+    return FoldSource(_for_units(cv, data), n_folds, data, _common_strata(jobs), seed)
+
+
+def _for_units(cv: Any, data: Dataset) -> Any:
+    """Turn fixed folds of a panel's rows into those of its units."""
+    if data.unit_of_row is None or is_default(cv) or is_splitter(cv) or callable(cv):
+        return cv
+    try:
+        partitions = fixed_partitions(cv, len(data.unit_of_row))
+    except ValueError:  # they may be of the units already, as folds_ is
+        return cv
+    units = data.unit_of_row, data.index
+    return np.array([per_unit("The fold of cv", own, *units) for own in partitions])

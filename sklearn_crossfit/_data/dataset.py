@@ -1,13 +1,13 @@
 """Features and variables together."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import warn
+from .._messages import quote, warn
 from . import containers
 from .columns import Schema, feature_positions, locate_columns, read_schema, same_places
 from .variables import as_variable, is_categorical, names_of
@@ -26,9 +26,31 @@ class Dataset:
     events: frozenset[str] = frozenset()
     categorical: frozenset[str] = frozenset()  # variables of category dtype
     index: pd.Index | None = None  # of X, or else of the first variable that has one
+    # How an estimator has made X from the user's; None if it is the user's.
+    derivation: Hashable = None
+    # Where rows are a panel's units: each given row's unit, or -1 if it is left out.
+    unit_of_row: np.ndarray | None = None
+    # By response: the same rows as a learner is trained on them, if that differs.
+    to_train: dict[str, "Dataset"] = field(default_factory=dict)
 
     def with_variables(self, **variables: np.ndarray) -> "Dataset":
         return replace(self, variables={**self.variables, **variables})
+
+
+def per_unit(
+    name: str, values: np.ndarray, unit_of_row: np.ndarray, units: pd.Index
+) -> np.ndarray:
+    """Return each unit's value, which must be the same in all its rows."""
+    used = unit_of_row >= 0
+    unit, values = unit_of_row[used], values[used]
+    result = np.empty((len(units), *values.shape[1:]), dtype=values.dtype)
+    result[unit] = values
+    for row in np.argwhere(values != result[unit])[:1, 0]:
+        raise ValueError(
+            f"{name} changes within the unit {quote(units[unit[row]])}. A unit is "
+            "never split, so it needs one value in all its periods."
+        )
+    return result
 
 
 def training_data(
