@@ -1,192 +1,143 @@
-"""A hash of what objects hold, which is the same in every process.
+"""A hash of a value and of all that its code can reach, the same in every process."""
 
-Installed libraries go by name and version. The user's own functions and classes go
-by their code and by the values that this code reads.
-"""
-
-import contextlib
+import copyreg
 import hashlib
 import inspect
-import io
-import pickle
-import site
-import sys
-import sysconfig
 import threading
-from functools import cache, cached_property
-from importlib import metadata
-from types import CodeType, FunctionType, ModuleType
+from collections.abc import Iterator
+from functools import cached_property
+from types import CodeType, MappingProxyType
 from typing import Any
 
 import numpy as np
+from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
-from .._data.containers import frame_content
-from .._version import __version__
-from .bytecode import Uses, uses_of
+from .definitions import Definition, contents
+from .libraries import CORE, release
 
-_OWN_PACKAGE = __name__.partition(".")[0]
-_CLASS_BOOKKEEPING = frozenset(
-    {"_abc_impl", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__"}
-    | {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "__doc__"}
-    | {"__module__", "__static_attributes__", "__abstractmethods__", "__slots__"}
-)
+_SCALARS = frozenset({str, int, float, complex, bool, type(None)})
 _LOCKS = type(threading.Lock()), type(threading.RLock())
-_PLAIN = frozenset({str, int, float, bool, bytes, tuple, list, dict, type(None)})
 
 
-def fingerprint(value: Any) -> tuple[str, list[Any]]:
-    """Return a value's hash, and the classes and functions that it covers, in order.
+class Fingerprint:
+    """Raises a TypeError that names what cannot be seen into."""
 
-    Raises whatever pickling the value would raise.
-    """
-    versions = [_version(name) for name in ("sklearn", "numpy", "scipy", _OWN_PACKAGE)]
-    described: dict[int, Any] = {}
-    key = _digest((versions, sys.version_info[:2], value), described)
-    return key, [definition for definition, _ in described.values()]
+    def __init__(self, value: object) -> None:
+        self.definitions: list[Definition] = []  # in the order in which they are met
+        self._tokens: dict[int, str] = {}
+        versions = [release(name) for name in (*CORE, __name__, "sys")]
+        digest = self._named_digest("the learner or its data", (versions, value))
+        self._reached = self._reach()
+        self.key = _hash(repr((digest, self._reached)).encode())
+
+    def first_change(self) -> str | None:
+        """Name something that the code can read, and that has changed since."""
+        changed = set(self._reach()) ^ set(self._reached)
+        return min(changed)[1] if changed else None
+
+    def _reach(self) -> list[tuple[int, str, str]]:
+        reached = []
+        for position, definition in enumerate(self.definitions):  # which grows
+            try:
+                members = contents(definition)
+            except TypeError as error:
+                raise TypeError(f"{definition.__name__}: {error}") from error
+            for name, value in members.items():
+                label = f"{name!r} in {definition.__name__}"
+                reached.append((position, label, self._named_digest(label, value)))
+        return reached
+
+    def _named_digest(self, label: str, value: object) -> str:
+        try:
+            return self._digest(value, {})
+        except Exception as error:  # anything that pickling can raise
+            raise TypeError(f"{label} cannot be compared ({error})") from error
+
+    def _digest(self, value: Any, seen: dict[int, tuple[object, str]]) -> str:
+        kind = type(value)
+        if kind in _SCALARS:
+            return repr(value)
+        if kind is bytes:
+            return _hash(value)
+        if isinstance(value, Definition):
+            if id(value) not in self._tokens:
+                self._tokens[id(value)] = f"<{len(self.definitions)} {value.__name__}>"
+                self.definitions.append(value)
+            return self._tokens[id(value)]
+        if kind in (list, tuple) and _SCALARS.issuperset(map(type, value)):
+            return _hash(repr(value).encode())
+        if id(value) not in seen:
+            seen[id(value)] = value, f"<cycle {len(seen)}>"
+            parts = [self._digest(part, seen) for part in _parts(value)]
+            seen[id(value)] = value, _hash(repr((kind.__name__, parts)).encode())
+        return seen[id(value)][1]
 
 
-def _digest(value: Any, described: dict[int, Any]) -> str:
-    stream = io.BytesIO()
-    _ContentPickler(stream, described).dump(value)
-    return hashlib.sha256(stream.getbuffer()).hexdigest()
+def _hash(content: bytes | memoryview) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
-class _ContentPickler(pickle.Pickler):
-    def __init__(self, stream: io.BytesIO, described: dict[int, Any]) -> None:
-        super().__init__(stream, protocol=4)
-        self.fast = True  # no memo, so that equal and identical objects hash alike
-        self.described = described
-
-    def persistent_id(self, value: Any) -> str | None:
-        if type(value) in _PLAIN:
-            return None
-        if isinstance(value, FunctionType | type | ModuleType):
-            return self._named(value)
-        content = _content(value)
-        return None if content is None else _digest(content, self.described)
-
-    def _named(self, value: Any) -> str:
-        if id(value) not in self.described:
-            name = getattr(value, "__qualname__", value.__name__)
-            self.described[id(value)] = value, name  # met again if it is recursive
-            self.described[id(value)] = value, _digest(_define(value), self.described)
-        return str(self.described[id(value)][1])
-
-
-def _content(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
-        if value.dtype.hasobject:
-            return value.shape, value.tolist()
-        data = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
-        return str(value.dtype), value.shape, hashlib.sha256(data.data).digest()
-    if isinstance(value, set | frozenset):
-        return "set", sorted(_digest(item, {}) for item in value)
-    if isinstance(value, CodeType):
+def _parts(value: Any) -> Any:
+    """Take a value apart: as pickle does, unless that leaves something out."""
+    kind = type(value)
+    if kind in (list, tuple):
+        return value
+    if kind in (dict, MappingProxyType):
+        return list(value), list(value.values())
+    if isinstance(value, set | frozenset):  # whose order differs between processes
+        items = sorted(value, key=_order)
+        return kind, items, getattr(value, "__dict__", None)
+    if isinstance(value, np.ndarray):
+        return _array_parts(value)
+    if kind is CodeType:
         names = value.co_names, value.co_varnames, value.co_freevars
-        return value.co_code, value.co_consts, value.co_exceptiontable, names
-    if isinstance(value, _LOCKS):
-        return ("lock",)
+        counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
+        return value.co_code, value.co_consts, value.co_exceptiontable, names, counts
     if isinstance(value, property):
-        return value.fget, value.fset
+        return kind, value.fget, value.fset
     if isinstance(value, cached_property):
-        return (value.func,)
+        return kind, value.func
     if isinstance(value, staticmethod | classmethod):
-        return (value.__func__,)
-    if inspect.ismemberdescriptor(value):
-        return (value.__name__,)
-    if callable(value) and hasattr(value, "cache_info"):
-        return (value.__wrapped__,)
-    return frame_content(value)
+        return kind, value.__func__
+    if inspect.ismethod(value):
+        return value.__func__, value.__self__
+    if inspect.ismemberdescriptor(value) or inspect.isgetsetdescriptor(value):
+        return [value.__name__]
+    if isinstance(value, _LOCKS):
+        return []
+    reducer = copyreg.dispatch_table.get(kind)
+    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    if isinstance(reduced, str):  # pickled by name alone, as a memoised function is
+        module = getattr(value, "__module__", None) or kind.__module__
+        return kind, module, reduced, release(module) or vars(value)
+    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    if release(kind.__module__) is None:  # whose __getstate__ may drop a setting
+        parts.append(object.__getstate__(value))
+    if isinstance(value, ExtensionArray | ExtensionDtype):
+        parts[2:3] = map(_without_memos, parts[2:3])
+    return kind, *parts
 
 
-@cache
-def _library_folders() -> tuple[str, ...]:
-    paths = sysconfig.get_paths()
-    folders = [paths[key] for key in ("stdlib", "purelib", "platlib")]
-    return (*folders, *site.getsitepackages(), site.getusersitepackages())
+def _without_memos(state: object) -> object:
+    """pandas pickles the properties that it happens to have computed so far."""
+    if isinstance(state, dict):
+        return {name: value for name, value in state.items() if name != "_cache"}
+    if type(state) is tuple:
+        parts = map(_without_memos, state)
+        return [part for part in parts if not isinstance(part, dict) or part]
+    return state
 
 
-def _is_library(module_name: str | None) -> bool:
-    package = (module_name or "__main__").partition(".")[0]
-    if package == _OWN_PACKAGE or package in sys.builtin_module_names:
-        return True
-    file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
-    return package != "__main__" and file.startswith(_library_folders())
+def _order(item: object) -> str:
+    if isinstance(item, Definition):
+        return item.__name__
+    return repr(item) if type(item) in _SCALARS else Fingerprint(item).key
 
 
-@cache
-def _version(package: str) -> str:
-    if package == _OWN_PACKAGE:
-        return __version__
-    if package in sys.stdlib_module_names:
-        return ""
-    version = getattr(sys.modules.get(package), "__version__", None)
-    if version is not None:
-        return str(version)
-    owners = metadata.packages_distributions().get(package, [])
-    return str([metadata.version(owner) for owner in owners])
-
-
-def _define(value: Any) -> Any:
-    is_module = isinstance(value, ModuleType)
-    module = value.__name__ if is_module else value.__module__
-    name = "" if is_module else value.__qualname__
-    wraps = isinstance(value, FunctionType) and value.__closure__
-    if _is_library(module) and "<" not in name and not wraps:
-        return module, name, _version(module.partition(".")[0])
-    if is_module:
-        return sorted(item for item in vars(value).items() if item[0][:2] != "__")
-    return _define_class(value) if isinstance(value, type) else _define_function(value)
-
-
-def _define_function(function: FunctionType) -> Any:
-    code, scope = function.__code__, function.__globals__
-    uses = uses_of(code)
-    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
-    values = {name: cell.cell_contents for name, cell in cells}
-    imported: list[Any] = []
-    if _is_library(scope.get("__name__")):
-        imported.append(_version(scope["__name__"].partition(".")[0]))
-    else:
-        values = _named_in(scope, uses) | values
-        for name, members, level in uses.imports:
-            with contextlib.suppress(ImportError):
-                imported.append(__import__(name, scope, None, members, level))
-    defaults = function.__defaults__, function.__kwdefaults__
-    return code, defaults, _inputs(values, uses, ()), imported, vars(function)
-
-
-def _named_in(scope: dict[str, Any], uses: Uses) -> dict[str, Any]:
-    return {
-        name: scope[name] for name in sorted((uses.read | uses.written) & scope.keys())
-    }
-
-
-def _inputs(values: dict[str, Any], uses: Uses, within: tuple[Any, ...]) -> Any:
-    """Drop logs, and reduce the user's modules to the members that the code names."""
-    inputs = {}
-    for name, value in values.items():
-        is_own_module = isinstance(value, ModuleType) and not _is_library(
-            value.__name__
-        )
-        if is_own_module and name not in uses.passed_on:
-            if value not in within:
-                members = _named_in(vars(value), uses)
-                inputs[name] = _inputs(members, uses, (*within, value))
-        elif not _is_log(value, name in uses.written - uses.read):
-            inputs[name] = value
-    return inputs
-
-
-def _define_class(cls: type) -> Any:
-    members = {k: v for k, v in vars(cls).items() if k not in _CLASS_BOOKKEEPING}
-    uses = [
-        uses_of(v.__code__) for v in members.values() if isinstance(v, FunctionType)
-    ]
-    logs = {n for u in uses for n in u.written} - {n for u in uses for n in u.read}
-    kept = sorted(n for n, v in members.items() if not _is_log(v, n in logs))
-    return cls.__qualname__, cls.__bases__, [(name, members[name]) for name in kept]
-
-
-def _is_log(value: Any, is_only_written: bool) -> bool:
-    return is_only_written and isinstance(value, int | float | list | dict | set)
+def _array_parts(array: np.ndarray) -> tuple[object, ...]:
+    flat = np.asarray(array).ravel("A")
+    content = flat.tolist() if flat.dtype.hasobject else _hash(flat.view(np.uint8).data)
+    layout = array.dtype, array.shape, bool(np.isfortran(array))
+    if type(array) in (np.ndarray, np.memmap):
+        return content, layout
+    return content, layout, type(array), vars(array)

@@ -1,9 +1,8 @@
-"""Finished fits on disk, keyed by content."""
+"""Finished work on disk, under the fingerprint of what it came from."""
 
 import contextlib
 import hashlib
-import os
-import tempfile
+import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,8 +12,9 @@ import joblib
 from sklearn import get_config
 
 from .._workers import pickling
-from .._workers.notices import collecting, replay
-from .fingerprint import fingerprint
+from .._workers.conditions import applied_conditions
+from .._workers.notices import RunWarning, collecting, replay
+from .fingerprint import Fingerprint
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -43,42 +43,57 @@ class FitCache:
         self.folders = folders
         self.ran = False  # whether anything was fitted rather than loaded
 
-    def fetch_or_run(self, identity: Any, fit: Callable[[], Any]) -> Any:
-        paths, known = self._locate(identity)
-        found = {path: _load(path, known) for path in paths}
+    def fetch_or_run(self, identity: object, fit: Callable[[], Any]) -> Any:
+        fingerprint = identify(identity) if self.folders else None
+        if fingerprint is None:
+            self.ran = True
+            return fit()
+        key, known = fingerprint.key, fingerprint.definitions
+        paths = [Path(folder, key[:2], f"{key}.pkl") for folder in self.folders]
+        found = {path: load(path, known) for path in paths}
         entry = next(filter(None, found.values()), None)
         if entry is None:
             self.ran = True
-            if not paths:
-                return fit()
             with collecting() as notices:
                 entry = fit(), notices
-        for path in (path for path in paths if found[path] is None):
-            try:
-                _save(path, pickling.dumps(entry, known))
-            except Exception as error:  # the fit itself is good
-                _warn_not_cached(error)
+            if not is_unchanged(fingerprint):
+                paths = []
+        for path in paths:
+            if found[path] is None:
+                save(path, entry, known)
         model, notices = entry
         replay(notices)
         return model
 
-    def _locate(self, identity: Any) -> tuple[list[Path], pickling.Definitions]:
-        if not self.folders:
-            return [], ()
-        try:
-            key, known = fingerprint((identity, get_config()["transform_output"]))
-        except Exception as error:  # anything that pickling can raise
-            _warn_not_cached(error)
-            return [], ()
-        return [Path(folder, key[:2], f"{key}.pkl") for folder in self.folders], known
+
+def identify(identity: object) -> Fingerprint | None:
+    """Fingerprint some work with its conditions, or say why that cannot be done."""
+    try:
+        return Fingerprint((identity, get_config(), applied_conditions().blas_threads))
+    except TypeError as error:
+        _warn_not_kept(str(error))
+        return None
 
 
-def _warn_not_cached(error: Exception) -> None:
-    warnings.warn(f"A fit cannot be kept in memory=: {error!r}", stacklevel=1)
+def is_unchanged(fingerprint: Fingerprint) -> bool:
+    """Work that changes what its own code reads would never be found again."""
+    try:
+        change = fingerprint.first_change()
+    except TypeError as error:
+        _warn_not_kept(str(error))
+        return False
+    if change:
+        _warn_not_kept(f"running it changes {change}, which its code can read")
+    return not change
 
 
-def _load(path: Path, known: pickling.Definitions) -> Any:
-    # A missing, damaged or stale entry is a miss.
+def _warn_not_kept(reason: str) -> None:
+    text = f"This work cannot be kept in memory=, and will be done again: {reason}."
+    warnings.warn(text, RunWarning, stacklevel=1)
+
+
+def load(path: Path, known: pickling.Definitions = ()) -> Any:
+    """Return an entry, or None if it is missing or damaged."""
     with contextlib.suppress(Exception):
         content = memoryview(path.read_bytes())
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -87,15 +102,15 @@ def _load(path: Path, known: pickling.Definitions) -> Any:
     return None
 
 
-def _save(path: Path, payload: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # Renaming is atomic, so another process never reads half an entry.
-    handle, draft = tempfile.mkstemp(dir=path.parent, suffix=".tmp")
+def save(path: Path, entry: object, known: pickling.Definitions = ()) -> None:
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
-        with os.fdopen(handle, "wb") as file:
-            file.write(hashlib.sha256(payload).digest())
-            file.write(payload)
-        os.replace(draft, path)
-    except BaseException:
-        Path(draft).unlink(missing_ok=True)
-        raise
+        payload = pickling.dumps(entry, known)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            file.writelines([hashlib.sha256(payload).digest(), payload])
+        draft.replace(path)  # atomic, so another process never reads half an entry
+    except Exception as error:  # the work itself is good
+        _warn_not_kept(getattr(error, "strerror", None) or str(error))
+        with contextlib.suppress(OSError):
+            draft.unlink()

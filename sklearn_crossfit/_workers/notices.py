@@ -23,6 +23,10 @@ Pattern = re.Pattern[str] | str | None
 Filter = tuple[str, Pattern, tuple[str, str], Pattern, int]
 
 
+class RunWarning(UserWarning):
+    """About a run as a whole: it fails no task, and is shown once for all sources."""
+
+
 class Notice(NamedTuple):
     category: type[Warning]
     text: str
@@ -132,8 +136,8 @@ def _record(notice: Notice, warning: Warning) -> None:
 
 
 def _action(notice: Notice, filters: list[Filter]) -> str:
-    if issubclass(notice.category, CrossFitWarning):
-        return "always"  # part of the result; filters apply when the result issues it
+    if issubclass(notice.category, CrossFitWarning | RunWarning):
+        return "always"  # filters apply when it is issued, after the run
     names = {(base.__module__, base.__name__) for base in notice.category.__mro__}
     for action, text, category, module, line in filters:
         if (
@@ -177,9 +181,9 @@ class Digest:
 
     def add(self, source: str, unit: str, notices: Iterable[Notice]) -> None:
         kinds = {
-            (source, unit, notice.category, without_figures(notice.text)): notice
-            for notice in notices
-            if not notice.is_ignored
+            (n.category is RunWarning or source, n.category, without_figures(n.text)): n
+            for n in notices
+            if not n.is_ignored
         }
         for kind, notice in kinds.items():
             self._first.setdefault(kind, (source, unit, notice))

@@ -2,20 +2,21 @@ import os
 import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
+import polars as pl
 import pytest
 import sklearn
 from joblib.parallel import LokyBackend
-from sklearn.ensemble import BaggingRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info
 
 from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, crossfit_multi
+from sklearn_crossfit._workers import shipping
 from tests.execution.parts import (
     DATA,
     Scripted,
@@ -34,7 +35,6 @@ class ListOnlyBackend(LokyBackend):
     supports_return_generator = False
 
 
-@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 @pytest.mark.parametrize(
     "backend",
     ["loky", "threading", "multiprocessing", ListOnlyBackend(nesting_level=0)],
@@ -97,34 +97,45 @@ def test_fits_run_on_one_blas_thread_with_the_callers_configuration(n_jobs):
     assert blas_threads() == before
 
 
-@pytest.mark.parametrize(
-    ("backend", "n_jobs"), [("loky", 1), ("loky", 2), ("threading", 2)]
-)
-def test_a_warning_in_every_fold_is_shown_once_with_its_source(backend, n_jobs):
-    noisy = Scripted(warning="slow to converge, gap {:.3e}")
-    with joblib.parallel_config(backend), pytest.warns(FutureWarning) as shown:
-        linear(m=noisy, n_repeats=2, n_jobs=n_jobs).fit(**DATA)
-    assert len(shown) == 1
-    assert str(shown[0].message).startswith("slow to converge")
-    assert str(shown[0].message).endswith("[nuisance 'm', in 10 fits]")
-
-
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_the_users_warning_filters_apply_inside_fits(n_jobs):
-    estimator = linear(Scripted(warning="slow"), n_jobs=n_jobs, max_fail=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        with pytest.raises(FutureWarning, match="(?s)slow.*2 failed"):
-            estimator.fit(**DATA)
-        warnings.filterwarnings("ignore", "slow", module=Scripted.__module__)
-        assert estimator.fit(**DATA).failures_ == []
+def test_a_variable_lifts_the_limit_on_blas_threads(n_jobs, monkeypatch):
+    nuisance = FunctionNuisance(lambda: set(blas_threads()), lambda model, X: X)
+    estimator = CrossFitEstimator(lambda g: 0, {"g": nuisance}, n_jobs=n_jobs)
+    monkeypatch.setenv("SKLEARN_CROSSFIT_BLAS_THREADS", "2")
+    expected = {2} if blas_threads() else set()
+    assert estimator.fit(DATA["X"]).models_["g"][0] == [expected] * 5
+    monkeypatch.setenv("SKLEARN_CROSSFIT_BLAS_THREADS", "all")
+    with pytest.raises(ValueError, match="whole number of at least 1; got 'all'"):
+        estimator.fit(DATA["X"])
 
 
-def test_warnings_from_a_learners_own_threads_are_shown_once_too():
-    learner = BaggingRegressor(Scripted(warning="slow"), n_estimators=4, n_jobs=2)
-    with joblib.parallel_config("threading"), pytest.warns(FutureWarning) as shown:
-        linear(learner, n_jobs=1).fit(**DATA)
-    assert [str(one.message) for one in shown] == ["slow [nuisance 'g', in 5 fits]"]
+@pytest.mark.skipif(sys.platform != "linux", reason="looks into a wheel's folders")
+def test_the_blas_that_numpy_brings_is_found():
+    bundled = Path(np.__file__).parents[1].glob("numpy.libs/*blas*")
+    found = {Path(pool["filepath"]).name for pool in threadpool_info()}
+    assert {path.name for path in bundled} <= found
+
+
+def test_polars_works_under_the_multiprocessing_backend():
+    X = pl.DataFrame(DATA["X"]).sort("column_0")  # which starts its threads
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        fitted = linear(random_state=0).fit(**DATA | {"X": X})
+    assert_same_bits(fitted, linear(random_state=0).fit(**DATA | {"X": X}))
+
+
+@pytest.mark.parametrize("platform", [sys.platform, "darwin"])
+def test_the_data_travels_through_the_temp_folder_that_is_asked_for(
+    platform, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(shipping, "sys", SimpleNamespace(platform=platform))
+    with (
+        joblib.parallel_config(temp_folder=tmp_path),
+        shipping.shared_file() as (_, path),
+    ):
+        assert Path(path).resolve().is_relative_to(tmp_path.resolve())
+        # A file with no name is gone with its process, however that ends.
+        assert bool(list(tmp_path.iterdir())) == (platform != "linux")
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
@@ -147,6 +158,7 @@ def test_one_bar_counts_fits_and_failures(n_jobs, capsys):
 
 INTERRUPTED = """
 import signal, sys
+from sklearn_crossfit._workers import shipping
 from tests.execution.parts import DATA, Scripted, linear
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:

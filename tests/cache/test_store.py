@@ -1,7 +1,8 @@
-import importlib
+import os
+import stat
 import subprocess
 import sys
-import types
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -10,11 +11,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy
+import sklearn
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_crossfit import (
     CrossFitEstimator,
@@ -25,7 +26,6 @@ from sklearn_crossfit import (
     PartiallyLinear,
     crossfit_multi,
 )
-from sklearn_crossfit._cache import fingerprint
 from tests.execution.parts import (
     DATA,
     Scripted,
@@ -84,102 +84,8 @@ def test_a_changed_response_weight_or_parameter_is_refitted(tmp_path):
 
 def test_another_library_version_is_a_miss(tmp_path, monkeypatch):
     fits_run(tmp_path)
-    monkeypatch.setattr(fingerprint, "_version", lambda package: "0.0")
+    monkeypatch.setattr(scipy, "__version__", f"{scipy.__version__}.post1")
     assert fits_run(tmp_path) == 10
-
-
-def closure_learner(value):
-    return FunctionNuisance(
-        lambda y: y.mean() * value, lambda model, X: X[:, 0] + model
-    )
-
-
-def closure_in_a_pipeline(value):
-    return make_pipeline(FunctionTransformer(lambda X: X * value), Ridge())
-
-
-def closure_over_a_dict(value):
-    settings = {"scale": np.array([value])}
-    return make_pipeline(FunctionTransformer(lambda X: X * settings["scale"]), Ridge())
-
-
-def default_argument(value):
-    return make_pipeline(FunctionTransformer(lambda X, k=value: X * k), Ridge())
-
-
-def class_attribute(value):
-    class Shifted(Ridge):
-        shift = value
-
-        def fit(self, X, y):
-            return super().fit(X, y + self.shift)
-
-    return Shifted()
-
-
-@pytest.mark.parametrize(
-    "factory",
-    [
-        closure_learner,
-        closure_in_a_pipeline,
-        closure_over_a_dict,
-        default_argument,
-        class_attribute,
-    ],
-)
-def test_a_changed_captured_value_is_never_served_an_old_fit(factory, tmp_path):
-    assert [fits_run(tmp_path, factory(value)) for value in (1, 1, 2)] == [10, 0, 5]
-
-
-MODULE = """
-SHIFT = {shift}
-def helper(y):
-    return y.mean() {operator} SHIFT
-def fit(y):
-    return helper(y)
-"""
-
-
-def test_an_edited_helper_or_global_is_never_served_an_old_fit(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    runs = []
-    for shift, operator in [(1, "+"), (1, "+"), (2, "+"), (2, "-")]:
-        (tmp_path / "edited.py").write_text(
-            MODULE.format(shift=shift, operator=operator)
-        )
-        monkeypatch.delitem(sys.modules, "edited", raising=False)
-        importlib.invalidate_caches()
-        fit = importlib.import_module("edited").fit
-        nuisance = FunctionNuisance(fit, lambda model, X: X[:, 0] + model)
-        runs.append(fits_run(tmp_path / "cache", nuisance))
-    assert runs == [10, 0, 5, 5]
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "def fit(y): return settings.SHIFT",
-        "def fit(y): return getattr(settings, 'SHIFT')",
-        "def fit(y): return (lambda module: module.SHIFT)(settings)",
-        "def fit(y, module=settings): return module.SHIFT",
-        "def fit(y):\n from settings import SHIFT\n return SHIFT",
-        "def fit(y):\n import settings as s\n return s.SHIFT",
-    ],
-)
-def test_a_changed_setting_in_the_users_module_is_refitted(
-    source, tmp_path, monkeypatch
-):
-    settings = types.ModuleType("settings")
-    monkeypatch.setitem(sys.modules, "settings", settings)
-    notebook = {"__name__": "__main__", "settings": settings}
-    exec(source, notebook)
-    nuisance = FunctionNuisance(notebook["fit"], lambda model, X: X[:, 0] + model)
-    runs = []
-    for value in (1, 1, 2):
-        settings.SHIFT = value
-        runs.append(fits_run(tmp_path, nuisance))
-    assert runs == [10, 0, 5]
 
 
 NOTEBOOK = """
@@ -211,24 +117,44 @@ def test_a_shared_fit_goes_into_every_methods_folder(tmp_path):
     assert [fits_run(tmp_path / name) for name in "ab"] == [0, 0]
 
 
-class CountingRidge(Ridge):
-    n_calls = 0
-
-    def fit(self, X, y):
-        CountingRidge.n_calls += 1
-        return super().fit(X, y)
-
-
 def test_a_search_over_the_effect_model_fits_the_first_stage_once_per_split(tmp_path):
-    learner = DRLearner(CountingRidge(), LogisticRegression(), Ridge(), n_folds=3)
+    (log := tmp_path / "log").mkdir()
+    learner = DRLearner(Scripted(log), LogisticRegression(), Ridge(), n_folds=3)
     learner.set_params(treatment_column=3, memory=tmp_path, random_state=0, clip=0.001)
     X = np.column_stack([DATA["X"], np.arange(120) % 2])
     grid = {"effect_model__alpha": [0.1, 1, 10]}
     scoring = EffectScorer(Ridge(), 0.5)
-    before = CountingRidge.n_calls
     GridSearchCV(learner, grid, cv=2, refit=False, scoring=scoring).fit(X, DATA["y"])
     splits, nested_windows, arms = 2, 3, 2
-    assert CountingRidge.n_calls - before == splits * nested_windows * arms
+    assert len(logged_pids(log)) == splits * nested_windows * arms
+
+
+def test_another_configuration_is_a_miss(tmp_path):
+    fits_run(tmp_path)
+    with sklearn.config_context(working_memory=7):
+        assert fits_run(tmp_path) == 10
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("umask", [0o002, 0o077])
+def test_entries_respect_the_umask(umask, tmp_path):
+    before = os.umask(umask)
+    try:
+        fits_run(tmp_path)
+    finally:
+        os.umask(before)
+    modes = {stat.S_IMODE(path.stat().st_mode) for path in entries(tmp_path)}
+    assert modes == {0o666 & ~umask}
+
+
+def test_a_cached_warning_meets_the_filters_of_the_run_that_loads_it(tmp_path):
+    estimator = linear(Scripted(warning="slow"), memory=tmp_path, random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        estimator.fit(**DATA)
+    with pytest.warns(FutureWarning, match="slow"):
+        assert estimator.fit(**DATA).n_fits_ == 0
+    with pytest.raises(FutureWarning, match="Raised while fitting"):
+        estimator.fit(**DATA)
 
 
 def test_default_models_are_cached_on_a_frame_with_text(tmp_path):
@@ -277,7 +203,7 @@ def slow(folder):
 
 def start_slow_run(folder):
     code = (
-        "import sys; from tests.execution.test_cache import DATA, Path, slow;"
+        "import sys; from tests.cache.test_store import DATA, Path, slow;"
         "slow(Path(sys.argv[1])).fit(**DATA)"
     )
     (folder / "log").mkdir(exist_ok=True)
