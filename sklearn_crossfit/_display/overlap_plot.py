@@ -74,6 +74,10 @@ def plot_overlap(
         ax.set_xlim(
             expit(logit(edges[[used[0], used[-1] + 1]]) + np.array([-1.2, 1.2]))
         )
+        if len(arms) == 2:  # the few controls beside the treated are what matters
+            ax.set_yscale("log")
+            ax.set_ylim(50 / counts.sum(axis=-1).max(), 100)
+            ax.yaxis.set_major_formatter("{x:g}")
         if used[0] == 0:
             ax.set_xlabel(f"{ax.get_xlabel()} (the first bin holds all that is less)")
     else:
