@@ -2,7 +2,7 @@
 
 import textwrap
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -33,12 +33,20 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+_STYLE: dict[str, Any] = {
+    "float_format": _number,
+    "formatters": {"p_value": lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"},
+    "na_rep": "",
+    "index_names": False,
+}
+
+
 def _text(section: Section) -> str:
     indent = 2 + max(map(len, section.facts), default=0)
     facts = [_wrapped(name.ljust(indent), text) for name, text in section.facts.items()]
     blocks = [[section.title, "=" * min(len(section.title), _WIDTH), *facts]]
     for title, table in section.tables.items():
-        body = table.to_string(float_format=_number, na_rep="", index_names=False)
+        body = table.to_string(**_STYLE)
         blocks.append([title, *map(str.rstrip, body.splitlines())])
     if section.warnings:
         blocks.append(
@@ -62,7 +70,7 @@ def _html(section: Section) -> str:
     ]
     parts.append("</table>")
     for title, table in section.tables.items():
-        body = table.to_html(float_format=_number, na_rep="", index_names=False)
+        body = table.to_html(**_STYLE)
         parts.append(f"<p><b>{escape(title)}</b></p>{body}")
     if section.warnings:
         items = "".join(f"<li>{escape(text)}</li>" for text in section.warnings)

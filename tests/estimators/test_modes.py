@@ -19,6 +19,11 @@ ROW = np.arange(len(Y))
 FOLDS = np.array([ROW // (repeat + 1) % 4 for repeat in range(3)])
 
 
+def assert_same(found, expected):
+    assert np.shape(found) == np.shape(expected)
+    assert_allclose(found, expected)
+
+
 def ridge_on(labels, folds):
     train = np.isin(labels, np.mod(folds, 4))
     return Ridge().fit(X[train], Y[train])
@@ -50,11 +55,9 @@ def test_a_vector_valued_target_stays_a_vector(panels, repeats):
         lambda g: [g.min(), g.max()], aggregate_panels=panels, aggregate_repeats=repeats
     )
     by_repeat = getattr(np, panels)(PANELS, axis=1)
-    assert_allclose(fitted.panel_estimates_, PANELS, strict=True)
-    assert_allclose(fitted.repeat_estimates_, by_repeat, strict=True)
-    assert_allclose(
-        fitted.estimate_, getattr(np, repeats)(by_repeat, axis=0), strict=True
-    )
+    assert_same(fitted.panel_estimates_, PANELS)
+    assert_same(fitted.repeat_estimates_, by_repeat)
+    assert_same(fitted.estimate_, getattr(np, repeats)(by_repeat, axis=0))
 
 
 def test_a_dict_gives_pandas_results_matched_by_key():
@@ -84,7 +87,7 @@ def test_custom_aggregators_allow_any_value():
 def test_fitted_attributes_describe_the_run():
     fitted = fit(lambda g: g.min())
     assert isinstance(fitted.estimate_, float)
-    assert_allclose(fitted.oof_predictions_["g"], OOF, strict=True)
+    assert_same(fitted.oof_predictions_["g"], OOF)
     assert_allclose(fitted.models_["g"][2][1].coef_, MODELS[2][1].coef_)
     quality = np.mean([r2_score(Y, oof) for oof in OOF])
     assert fitted.nuisance_scores_.loc["g", "score"] == pytest.approx(quality)
@@ -156,7 +159,7 @@ def test_every_repetition_contributes_to_predict(repeats):
     fitted = fit(None, mode="predict", aggregate_repeats=repeats)
     reduce = np.max if callable(repeats) else getattr(np, repeats)
     expected = reduce(PREDICTED.mean(axis=1), axis=0)
-    assert_allclose(fitted.predict(X), expected, strict=True)
+    assert_same(fitted.predict(X), expected)
     assert not np.allclose(expected, PREDICTED[-1].mean(axis=0))
 
 
