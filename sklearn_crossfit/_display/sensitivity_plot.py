@@ -24,17 +24,21 @@ def plot_contours(
         ax = new_axes(5.8, 5.6)
     line = import_extra("matplotlib.lines", "plot").Line2D
     ticker = import_extra("matplotlib.ticker", "plot")
-    low, high = bound.min(), bound.max()
+    # Each contour is labelled on the diagonal, so none may cross that at a corner.
+    diagonal = bound.diagonal()
+    low, high = sorted(np.interp(shares[-1] * np.array([0.1, 0.92]), shares, diagonal))
     levels = [
         value
-        for value in ticker.MaxNLocator(8).tick_values(low, high)
+        for value in ticker.MaxNLocator(7).tick_values(low, high)
         if low < value < high and abs(value - null) > (high - low) / 50
     ]
     if levels:
         contours = ax.contour(
             shares, shares, bound, levels, colors=GREY, linewidths=0.8, linestyles="-"
         )
-        ax.clabel(contours, fmt=number, fontsize="small", colors=INK)
+        order = np.argsort(diagonal)
+        places = [(x, x) for x in np.interp(levels, diagonal[order], shares[order])]
+        ax.clabel(contours, fmt=number, fontsize="small", colors=INK, manual=places)
     handles = []
     for grid, colour, dashes, what in (
         (bound, BLUE, "solid", "the bound"),
@@ -45,7 +49,8 @@ def plot_contours(
             ax.contour(shares, shares, grid, [null], **style)
             caption = f"{what} reaches {number(null)}"
             handles.append(line([], [], c=colour, ls=dashes, lw=2, label=caption))
-    caption = f"shares of {100 * scenario[0]:g}% (outcome) and {100 * scenario[1]:g}%"
+    outcome, treatment = (f"{100 * share:g}%" for share in scenario)
+    caption = f"{outcome} of the outcome and {treatment} of the treatment"
     handles += ax.plot(*scenario[::-1], "D", color=INK, label=caption, clip_on=False)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

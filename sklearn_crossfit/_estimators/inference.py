@@ -100,14 +100,17 @@ class Inference(BaseCrossFit):
         estimate = np.ravel(as_numbers(self.estimate_))
         stderr = np.ravel(getattr(self, "stderr_", np.full(len(names), np.nan)))
         if joint and len(names) > 1 and not np.isnan(stderr).all():
-            return self._result().summary(level, joint)
-        return summary_table(as_index(names), estimate, stderr, level)
+            return parameters(self._scores()).summary(level, joint)
+        index = self.estimate_.index if self._state["coding"].get("outcomes") else names
+        table = summary_table(as_index(index), estimate, stderr, level)
+        table.columns.name = self._state["kept"].get("scores", {}).get("note")
+        return table
 
     @property
     def result_(self) -> Estimates:
         """The parameters as :class:`Estimates`, to compare and combine them."""
         try:
-            return self._result()
+            return parameters(self._scores())
         except ValueError as error:
             # Both an AttributeError and a ValueError, so that hasattr works.
             raise NotFittedError(*error.args) from None
@@ -152,10 +155,6 @@ class Inference(BaseCrossFit):
             Named by the columns, and with several parameters (column, parameter).
         """
         return projection.project(self._scores(), basis, intercept, self._exposed())
-
-    def _result(self) -> Estimates:
-        scores = self._scores()
-        return parameters(scores, slice(len(scores["names"])), scores["names"])
 
     def _scores(self) -> RowScores:
         self._fitted_state()

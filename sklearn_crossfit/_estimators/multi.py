@@ -125,7 +125,8 @@ class MultiResult(Mapping[Any, Any]):
 
 def _table(estimator: Any, level: float) -> pd.DataFrame:
     if _has_numbers(estimator):
-        return estimator.summary(level)
+        table = estimator.summary(level).rename_axis(columns=None)
+        return table.set_axis(table.index.to_flat_index().rename("parameter"))
     missing = np.full(1, np.nan)
     return summary_table(pd.Index([None], name="parameter"), missing, missing, level)
 

@@ -60,25 +60,27 @@ def read_basis(basis: Any, intercept: bool) -> tuple[np.ndarray, Columns]:
 
 
 def _numeric_parts(basis: Any, labels: list[Hashable] | None) -> list[np.ndarray]:
-    if containers.column_labels(basis) is None:
-        parts = [containers.to_numpy(basis)]
-    else:
-        positions = range(len(labels or ()))
-        parts = [
-            containers.to_numpy(containers.get_column(basis, j)) for j in positions
-        ]
-    for j, part in enumerate(parts):
+    given = [basis]
+    if containers.column_labels(basis) is not None:
+        given = [containers.get_column(basis, j) for j in range(len(labels or ()))]
+    parts = []
+    for j, column in enumerate(given):
+        part = containers.to_numpy(column)
         if part.ndim not in (1, 2) or not len(part):
             raise ValueError(
                 f"basis must be a vector or a table with rows; got shape {part.shape}."
             )
-        if not is_numeric(part):
+        # Numbers that name several categories have no slope.
+        n_levels = len(getattr(getattr(column, "dtype", None), "categories", ()))
+        if n_levels > 2 or not is_numeric(part):
             what = f"Column {quote(labels[j])} of basis" if labels else "basis"
+            found = "categories" if n_levels else quote(part.flat[0])
             raise ValueError(
-                f"{what} must be numeric; got {part.flat[0]!r}. Code categories with "
+                f"{what} must be numeric; got {found}. Code categories with "
                 "pandas.get_dummies(..., drop_first=True), or use effects_by."
             )
-    return [part[:, None] if part.ndim == 1 else part for part in parts]
+        parts.append(part[:, None] if part.ndim == 1 else part)
+    return parts
 
 
 def read_new_basis(

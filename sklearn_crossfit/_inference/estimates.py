@@ -15,7 +15,6 @@ from .delta import linearise
 from .influence import (
     Influence,
     chained,
-    correlation_roots,
     influence_of,
     mean_correlation,
     row_values,
@@ -23,11 +22,7 @@ from .influence import (
 )
 from .joint import max_t, wald
 from .names import as_index, crossed
-from .pooling import over_repeats, pooled, summary_table
-
-# With less variance in some direction, estimates that were pooled one by one no longer
-# agree well enough with their pooled correlation for a test.
-_WELL_CONDITIONED = 0.1
+from .pooling import pooled, summary_table
 
 
 class _State(TypedDict):
@@ -42,6 +37,7 @@ class _State(TypedDict):
     stderr: np.ndarray
     log: bool
     quantity: str  # what the numbers are, for an axis
+    note: str | None  # on the population, for the corner of a table
     along: pd.Index | None  # where on a horizontal axis a plot puts each estimate
     projection: tuple[Columns, pd.Index] | None  # its basis, and what was projected
 
@@ -139,14 +135,15 @@ class Estimates:
         estimate, stderr = state["estimate"], state["stderr"]
         table = summary_table(state["names"], estimate, stderr, level)
         if joint:
-            roots = correlation_roots(state["influence"])
-            critical, table["p_value"] = max_t(table["z"].to_numpy(), roots, level)
+            z = table["z"].to_numpy()
+            critical, table["p_value"] = max_t(z, state["influence"], level)
             table["ci_low"] = estimate - critical * stderr
             table["ci_high"] = estimate + critical * stderr
         if state["log"]:
             for column in ("estimate", "ci_low", "ci_high"):
                 table[column] = self._shown(table[column].to_numpy())
             table["stderr"] = self.stderr.to_numpy()
+        table.columns.name = state["note"]
         return table
 
     def confint(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
@@ -188,7 +185,9 @@ class Estimates:
             stderrs(state["influence"]),
         )
         influence = chained(state["influence"], gradient)
-        return assemble(values, influence, names, state["aggregator"])
+        return assemble(
+            values, influence, names, state["aggregator"], note=state["note"]
+        )
 
     def at(self, basis: Any) -> "Estimates":
         """Return the effect that a projection fits at new rows.
@@ -226,16 +225,10 @@ class Estimates:
             The chi-squared ``statistic``, its ``df`` and its ``p_value``.
         """
         state = self._state
-        roots = correlation_roots(state["influence"])
-        root = np.hstack(roots) / np.sqrt(len(roots))
-        spread = np.linalg.svd(root, compute_uv=False)
-        if len(spread) == len(root) and spread[-1] ** 2 >= _WELL_CONDITIONED:
-            statistic, df = wald(state["estimate"], state["stderr"], root)
-        else:
-            tests = map(wald, state["repeats"], stderrs(state["influence"]), roots)
-            statistics, dfs = np.transpose(list(tests))
-            statistic = float(over_repeats(statistics, state["aggregator"]))
-            df = dfs.max()
+        together = state["estimate"], state["stderr"]
+        statistic, df = wald(
+            *together, state["repeats"], state["influence"], state["aggregator"]
+        )
         p_value = chdtrc(df, statistic)
         return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
 
@@ -281,6 +274,7 @@ class Estimates:
             state["aggregator"],
             log=state["log"],
             quantity=state["quantity"],
+            note=state["note"],
             along=along,
         )
 
@@ -319,6 +313,7 @@ def assemble(
     *,
     log: bool = False,
     quantity: str = "estimate",
+    note: str | None = None,
     along: pd.Index | None = None,
     projection: tuple[Columns, pd.Index] | None = None,
 ) -> Estimates:
@@ -333,6 +328,7 @@ def assemble(
         stderr=stderr,
         log=log,
         quantity=quantity,
+        note=note,
         along=along,
         projection=projection,
     )

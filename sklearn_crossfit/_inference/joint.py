@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .influence import per_unit, symmetric_root
+from .._spec.settings import Aggregator
+from .influence import Influence, correlation_roots, per_unit, stderrs, symmetric_root
+from .pooling import over_repeats
 
 # The most draws give a 95% critical value to about 0.004. Thousands of estimates get
 # fewer, to bound the work.
@@ -11,16 +13,20 @@ _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2**17, 2**12, 2**28
 _BLOCK = 2**9
 # Directions with a smaller standard deviation than this are rounding error.
 _NO_VARIANCE = 1e-7
+# With less variance in some direction, estimates that were pooled one by one no longer
+# agree well enough with their pooled correlation for a test.
+_WELL_CONDITIONED = 0.1
 
 
 def max_t(
-    z: np.ndarray, roots: list[np.ndarray], level: float
+    z: np.ndarray, influence: Influence, level: float
 ) -> tuple[float, np.ndarray]:
     """Return the critical value for the largest |z|, and p-values adjusted by it.
 
     Both stay between the values for one estimate and for independent ones (Šidák),
     which also covers the far tail, where there are no draws.
     """
+    roots = correlation_roots(influence)
     root = np.hstack(roots) / np.sqrt(len(roots))
     root = root[root.any(axis=1)]
     alone, k = 2 * ndtr(-np.abs(z)), len(root)
@@ -51,9 +57,26 @@ def _draw_maxima(root: np.ndarray) -> np.ndarray:
 
 
 def wald(
+    estimate: np.ndarray,
+    stderr: np.ndarray,
+    repeats: np.ndarray,
+    influence: Influence,
+    aggregator: Aggregator,
+) -> tuple[float, int]:
+    """Return the statistic for "all are zero", and its degrees of freedom."""
+    roots = correlation_roots(influence)
+    root = np.hstack(roots) / np.sqrt(len(roots))
+    spread = np.linalg.svd(root, compute_uv=False)
+    if len(spread) == len(root) and spread[-1] ** 2 >= _WELL_CONDITIONED:
+        return _quadratic_form(estimate, stderr, root)
+    tests = np.array(list(map(_quadratic_form, repeats, stderrs(influence), roots)))
+    return float(over_repeats(tests[:, 0], aggregator)), int(tests[:, 1].max())
+
+
+def _quadratic_form(
     estimate: np.ndarray, stderr: np.ndarray, root: np.ndarray
 ) -> tuple[float, int]:
-    """Return the statistic and its degrees of freedom. Redundant estimates add none."""
+    """Return the form and its rank, to which a redundant estimate adds nothing."""
     z = per_unit(estimate, stderr)
     directions, spread, _ = np.linalg.svd(root, full_matrices=False)
     varies = spread > _NO_VARIANCE * spread[0]

@@ -1,7 +1,9 @@
 """Scores that are linear in the parameter."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +37,8 @@ class LinearScore:
     ...     return LinearScore(-residual**2, residual * (y - g))
     """
 
+    _inflation = 1.0  # of the standard errors, for degrees of freedom lost before it
+
     def __init__(
         self, a: ArrayLike, b: ArrayLike, names: Sequence[Hashable] | None = None
     ) -> None:
@@ -59,9 +63,12 @@ class LinearScore:
     def __repr__(self) -> str:
         return f"<LinearScore a{self.a.shape} b{self.b.shape} names={self.names}>"
 
-    def _take(self, rows: np.ndarray) -> "LinearScore":
-        a = self.a[rows] if self.a.ndim else self.a
-        return LinearScore(a, self.b[rows], self.names)
+    def _take(self, rows: np.ndarray) -> Self:
+        part = copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and value.ndim and name != "names":
+                setattr(part, name, value[rows])
+        return part
 
     # The rest is for parameters that are solved together.
 
@@ -98,11 +105,6 @@ class FactoredScore(LinearScore):
         self.n_blocks = b.shape[1] // left.shape[1]
         # The trace, which is all of `a` for one column, and finite if `a` is.
         self.a = -np.einsum("ij,ij->i", left, right)
-
-    def _take(self, rows: np.ndarray) -> "FactoredScore":
-        return FactoredScore(
-            self.left[rows], self.right[rows], self.b[rows], self.names
-        )
 
     def _is_joint(self) -> bool:
         return self.left.shape[1] > 1

@@ -18,10 +18,6 @@ _SINGULAR = 1e-9
 _AIM, _ENOUGH = 1e-9, 1e-4
 
 
-class NoRoot(ValueError):
-    pass
-
-
 class Root(NamedTuple):
     theta: np.ndarray
     inverse: np.ndarray  # of the summed derivative
@@ -48,8 +44,11 @@ def inverse_of(total: np.ndarray, size: np.ndarray, least: float) -> np.ndarray 
 
 def find_root(
     psi: Psi, start: np.ndarray, weights: np.ndarray | None, max_steps: int = 200
-) -> Root:
-    """Solve by Newton's method, with each step shortened until it makes progress."""
+) -> Root | str:
+    """Solve by Newton's method, with each step shortened until it makes progress.
+
+    Without a root, return the reason.
+    """
 
     def terms_at(theta: np.ndarray) -> np.ndarray:
         return weighted(psi(theta), weights)
@@ -57,7 +56,7 @@ def find_root(
     with np.errstate(all="ignore"):
         theta, terms = start, terms_at(start)
         if not np.isfinite(terms).all():
-            raise NoRoot(
+            return (
                 f"The Score's psi is not finite at start={_written(start)}. Choose a "
                 "start at which it is, and look for a division by zero."
             )
@@ -92,7 +91,7 @@ def find_root(
         if inverse is None
         else "the terms still do not sum to zero"
     )
-    raise NoRoot(
+    return (
         f"The Score has no root that could be found from start={_written(start)}: the "
         f"search ended at {_written(theta)}, where {cause}. Check that a solution "
         "exists and that psi is smooth in each parameter, or try another start."

@@ -14,7 +14,7 @@ from .names import as_index, crossed
 from .newton import inverse_of
 from .row_scores import Exposures, RowScores, check_rows, n_rows, separate_terms
 from .solving import SINGULAR
-from .subgroups import TOO_FEW, rows_in_use, unit_name
+from .subgroups import TOO_FEW, rows_in_use, rows_seen, unit_name
 
 # An eigenvalue of the columns' correlation below this is rounding error.
 _COLLINEAR = 1e-13
@@ -30,10 +30,10 @@ def project(
     check_rows("basis", basis, n_rows(scores), scores["index"])
     values, columns = read_basis(basis, intercept)
     names = ["intercept"] * columns["intercept"] + columns["names"]
-    used = np.zeros(len(values))
-    used[rows_in_use(*pairs[0])] = 1
+    used, counting = np.zeros((2, len(values)))
+    used[rows_in_use(*pairs[0])] = counting[rows_seen(scores)] = 1
     back = _orthonormalise(values, used, columns["intercept"], names)
-    _check_arms(values, used, exposures)
+    _check_arms(values, counting, exposures)
     (_, p), k = values.shape, len(scores["names"])
     estimates, terms = np.empty((len(pairs), p, k)), []
     gradient = np.zeros((len(pairs), p, k, p, k))
@@ -45,7 +45,7 @@ def project(
             psi[:, j] = a[:, j] * (values @ coefficients) + b[:, j]
             estimates[r, :, j] = back @ coefficients
             gradient[r, :, j, :, j] = -back @ inverse
-        terms.append(psi)
+        terms.append(psi * scores["terms"][r]["inflation"])
     _check_support(values, pairs[0][0], used, scores["clusters"])
     parameters = as_index(scores["names"])
     square = gradient.reshape(len(pairs), p * k, p * k)
@@ -55,6 +55,7 @@ def project(
         crossed(pd.Index(names, name="term", tupleize_cols=False), parameters),
         scores["aggregator"],
         quantity="coefficient",
+        note=scores["note"],
         projection=(columns, parameters),
     )
 

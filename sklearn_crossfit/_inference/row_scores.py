@@ -9,7 +9,8 @@ import pandas as pd
 from .._data import containers
 from .._messages import counted, quote, warn
 from .._spec.settings import Aggregator
-from .estimates import Estimates, make_estimates
+from .estimates import Estimates, assemble, make_estimates
+from .influence import influence_of
 from .solving import Terms, influence_values
 
 
@@ -18,11 +19,14 @@ class RowScores(TypedDict):
 
     terms: list[Terms]  # by repetition
     estimates: np.ndarray  # (R, columns of the score)
-    names: list[Hashable]  # of the parameters to report, which are the first columns
+    # Of the parameters to report, which are the first columns.
+    names: list[Hashable] | pd.MultiIndex
     weights: np.ndarray | None
     clusters: np.ndarray | None
     index: pd.Index | None  # of the training rows, if they came with one
     aggregator: Aggregator
+    unseen: np.ndarray  # positions of the rows that were trimmed or have no outcome
+    note: str | None  # on the population, for the corner of a table
 
 
 # Treatments and instruments, which must vary wherever an effect is estimated: by name,
@@ -43,21 +47,19 @@ def influences(scores: RowScores, columns: slice) -> list[np.ndarray]:
 
 def _columns(terms: Terms, columns: slice) -> Terms:
     a = terms["a"]
-    shared = a is None or a.shape[1] == 1
-    return Terms(
-        a=a if a is None or shared else a[:, columns], b=terms["b"][:, columns]
-    )
+    if a is not None and a.shape[1] > 1:
+        a = a[:, columns]
+    return Terms(a=a, b=terms["b"][:, columns], inflation=terms["inflation"])
 
 
-def parameters(
-    scores: RowScores, columns: slice, names: list[Hashable] | pd.Index
-) -> Estimates:
-    return make_estimates(
+def parameters(scores: RowScores) -> Estimates:
+    columns = slice(len(scores["names"]))
+    return assemble(
         scores["estimates"][:, columns],
-        influences(scores, columns),
-        names,
-        scores["clusters"],
+        influence_of(influences(scores, columns), scores["clusters"]),
+        scores["names"],
         scores["aggregator"],
+        note=scores["note"],
     )
 
 
@@ -114,10 +116,7 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
                 "same rows and groups, so there is no covariance between them. Give "
                 "all methods the same groups, or read each one's result_."
             )
-    alone = [
-        parameters(scores, slice(len(scores["names"])), scores["names"])._state
-        for scores in methods.values()
-    ]
+    alone = [parameters(scores)._state for scores in methods.values()]
     repeats = range(max(len(state["repeats"]) for state in alone))
 
     def across(parts: list[Any]) -> list[np.ndarray]:

@@ -141,4 +141,5 @@ def sensitivity_table(
         + [equal_share(own.strength_to_reach(null, margin), rho) for margin in (0, z)]
         for own in bounds
     ]
-    return pd.DataFrame(np.array(rows), as_index(scores["names"]), COLUMNS)
+    columns = pd.Index(COLUMNS, name=scores["note"])
+    return pd.DataFrame(np.array(rows), as_index(scores["names"]), columns)

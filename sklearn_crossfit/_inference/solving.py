@@ -1,13 +1,14 @@
 """Pooling the panels' scores into one repetition's estimate and standard error."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from .influence import cluster_sums, per_unit, weighted
 from .linear_score import LinearScore
-from .newton import NoRoot, find_root, inverse_of
+from .newton import find_root, inverse_of
 from .score import Score
 
 # Below this, relative to the size of its terms, a sum of `a` is rounding error.
@@ -22,6 +23,7 @@ class Terms(TypedDict):
 
     a: np.ndarray | None  # broadcasts against b, so that a constant takes no room
     b: np.ndarray  # (n, k)
+    inflation: float  # multiplies every influence value
 
 
 class Solution(NamedTuple):
@@ -34,6 +36,16 @@ class Solved(NamedTuple):
     solution: Solution
     terms: Terms
     panel_estimates: list[np.ndarray]  # NaN where a panel's rows do not determine them
+
+
+class _Panel(NamedTuple):
+    score: Any  # a LinearScore or a Score
+    rows: np.ndarray
+    weights: np.ndarray | None
+
+
+# The estimate, the terms, each row's diagonal of `a`, and the panels' own estimates.
+_Parts = tuple[np.ndarray, Terms, np.ndarray, list[np.ndarray]]
 
 
 def solve_panels(
@@ -52,14 +64,15 @@ def solve_panels(
             f"The {'Score' if isinstance(scores[0], Score) else 'LinearScore'} must "
             "have the same parameters in every panel."
         )
-    panel_weights = [None if weights is None else weights[rows] for rows in positions]
+    panels = [
+        _Panel(score, rows, None if weights is None else weights[rows])
+        for score, rows in zip(scores, positions, strict=True)
+    ]
     if isinstance(scores[0], Score):
         method = _solve_smooth
     else:
         method = _solve_together if scores[0]._is_joint() else _solve_separately
-    estimate, terms, diagonal, by_panel = method(
-        scores, positions, n_rows, weights, panel_weights
-    )
+    estimate, terms, diagonal, by_panel = method(panels, n_rows, weights)
     influence = cluster_sums(influence_values(terms, estimate, weights), clusters)
     stderr = np.sqrt(np.einsum("ij,ij->j", influence, influence))
     sizes = np.broadcast_to(np.abs(diagonal), (n_rows, diagonal.shape[1]))
@@ -84,9 +97,9 @@ def influence_values(
     """Return each row's part in the estimates' error, with shape (n, k)."""
     a, b = terms["a"], terms["b"]
     if a is None:
-        return weighted(b, weights)
+        return weighted(b, weights) * terms["inflation"]
     values = b + a * estimate
-    values /= -_sum(a, len(b), weights)
+    values /= -_sum(a, len(b), weights) / terms["inflation"]
     if weights is not None:
         values *= weights[:, None]
     return np.asarray(values)
@@ -106,14 +119,11 @@ def _outline(score: LinearScore | Score) -> tuple[object, ...]:
 
 
 def _by_row(
-    parts: Iterable[np.ndarray], positions: Sequence[np.ndarray], shape: tuple[int, int]
+    parts: Iterable[np.ndarray], panels: list[_Panel], shape: tuple[int, int]
 ) -> np.ndarray:
-    total, once = np.zeros(shape), sum(map(len, positions)) == shape[0]
-    for rows, part in zip(positions, parts, strict=True):
-        if once:
-            total[rows] = part
-        else:
-            total[rows] += part
+    total, once = np.zeros(shape), sum(len(panel.rows) for panel in panels) == shape[0]
+    for panel, part in zip(panels, parts, strict=True):
+        total[panel.rows] = part if once else total[panel.rows] + part
     return total
 
 
@@ -127,47 +137,42 @@ def _not_identified() -> ValueError:
 
 def _root(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Solve separate parameters; NaN if these rows do not determine them."""
+    if b.shape[1] == 1 and len(a) == len(b):  # the usual case, at a third of the cost
+        terms = weighted(a, weights)
+        slope, bound = float(terms.sum()), SINGULAR * float(np.abs(terms).sum())
+        offset = float(weighted(b, weights).sum())
+        return np.array([-offset / slope if abs(slope) > bound else np.nan])
     total, size = _sum(a, len(b), weights), _sum(np.abs(a), len(b), weights)
     if not (np.abs(total) > SINGULAR * size).all():
         return np.full(b.shape[1], np.nan)
     return np.asarray(-_sum(b, len(b), weights) / total)
 
 
-_Parts = tuple[np.ndarray, Terms, np.ndarray, list[np.ndarray]]
-
-
 def _solve_separately(
-    scores: Sequence[Any],
-    positions: Sequence[np.ndarray],
-    n_rows: int,
-    weights: np.ndarray | None,
-    panel_weights: list[np.ndarray | None],
+    panels: list[_Panel], n_rows: int, weights: np.ndarray | None
 ) -> _Parts:
+    scores = [panel.score for panel in panels]
     slopes = [s.a.reshape(len(s.a) if s.a.ndim else 1, -1) for s in scores]
     offsets = [score.b.reshape(len(score.b), -1) for score in scores]
-    b = _by_row(offsets, positions, (n_rows, offsets[0].shape[1]))
+    b = _by_row(offsets, panels, (n_rows, offsets[0].shape[1]))
     if all(not score.a.ndim and score.a == scores[0].a for score in scores):
-        a = slopes[0] * (sum(map(len, positions)) / n_rows)
+        a = slopes[0] * (sum(map(len, offsets)) / n_rows)
     else:
-        a = _by_row(slopes, positions, (n_rows, max(s.shape[1] for s in slopes)))
+        a = _by_row(slopes, panels, (n_rows, max(s.shape[1] for s in slopes)))
         if a.shape[1] > 1 and (a == a[:, :1]).all():
             a = a[:, :1].copy()
     estimate = _root(a, b, weights)
     if np.isnan(estimate[0]):
         raise _not_identified()
-    by_panel = list(map(_root, slopes, offsets, panel_weights))
-    return estimate, Terms(a=a, b=b), a, by_panel
+    by_panel = list(map(_root, slopes, offsets, (panel.weights for panel in panels)))
+    return estimate, Terms(a=a, b=b, inflation=scores[0]._inflation), a, by_panel
 
 
 def _solve_together(
-    scores: Sequence[Any],
-    positions: Sequence[np.ndarray],
-    n_rows: int,
-    weights: np.ndarray | None,
-    panel_weights: list[np.ndarray | None],
+    panels: list[_Panel], n_rows: int, weights: np.ndarray | None
 ) -> _Parts:
     sums, by_panel = [], []
-    for score, own in zip(scores, panel_weights, strict=True):
+    for score, _, own in panels:
         (slope, size), offset = score._slope(own), weighted(score.b, own).sum(axis=0)
         inverse = inverse_of(slope, size, SINGULAR)
         by_panel.append(offset * np.nan if inverse is None else -inverse @ offset)
@@ -177,37 +182,32 @@ def _solve_together(
     if inverse is None:
         raise _not_identified()
     estimate = -inverse @ offset
-    psi = (score._psi(estimate) @ -inverse.T for score in scores)
-    terms = Terms(a=None, b=_by_row(psi, positions, (n_rows, len(offset))))
-    shape = n_rows, scores[0]._diagonal().shape[1]
-    diagonal = _by_row((score._diagonal() for score in scores), positions, shape)
+    errors = (panel.score._psi(estimate) @ -inverse.T for panel in panels)
+    b = _by_row(errors, panels, (n_rows, len(offset)))
+    terms = Terms(a=None, b=b, inflation=panels[0].score._inflation)
+    shape = n_rows, panels[0].score._diagonal().shape[1]
+    diagonal = _by_row((panel.score._diagonal() for panel in panels), panels, shape)
     return estimate, terms, diagonal, by_panel
 
 
 def _solve_smooth(
-    scores: Sequence[Any],
-    positions: Sequence[np.ndarray],
-    n_rows: int,
-    weights: np.ndarray | None,
-    panel_weights: list[np.ndarray | None],
+    panels: list[_Panel], n_rows: int, weights: np.ndarray | None
 ) -> _Parts:
     def psi(theta: np.ndarray) -> np.ndarray:
-        pairs = zip(scores, positions, strict=True)
-        parts = (score._terms(theta, len(rows)) for score, rows in pairs)
-        return _by_row(parts, positions, (n_rows, len(theta)))
+        parts = (score._terms(theta, len(rows)) for score, rows, _ in panels)
+        return _by_row(parts, panels, (n_rows, len(theta)))
 
-    def alone(score: Score, rows: np.ndarray, own: np.ndarray | None) -> np.ndarray:
-        try:
-            return find_root(lambda t: score._terms(t, len(rows)), theta, own, 20).theta
-        except NoRoot:
-            return theta * np.nan
+    def alone(panel: _Panel) -> np.ndarray:
+        own = partial(panel.score._terms, n_rows=len(panel.rows))
+        root = find_root(own, theta, panel.weights, max_steps=20)
+        return theta * np.nan if isinstance(root, str) else root.theta
 
-    start = np.median([score.start.ravel() for score in scores], axis=0)
-    try:
-        theta, inverse, diagonal = find_root(psi, start, weights)
-    except NoRoot as error:
-        raise ValueError(*error.args) from None
+    start = np.median([panel.score.start.ravel() for panel in panels], axis=0)
+    root = find_root(psi, start, weights)
+    if isinstance(root, str):
+        raise ValueError(root)
+    theta, inverse, diagonal = root
     if weights is not None:
         diagonal = per_unit(diagonal, weights[:, None])
-    terms = Terms(a=None, b=psi(theta) @ -inverse.T)
-    return theta, terms, diagonal, list(map(alone, scores, positions, panel_weights))
+    terms = Terms(a=None, b=psi(theta) @ -inverse.T, inflation=1.0)
+    return theta, terms, diagonal, list(map(alone, panels))

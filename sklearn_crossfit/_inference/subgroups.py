@@ -25,13 +25,14 @@ _MERGE = "Merge it with another subgroup, or use project for a smooth trend."
 def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimates:
     pairs = separate_terms(scores, "effects_by")
     codes, levels = read_labels(labels, n_rows(scores), scores["index"])
-    used = rows_in_use(*pairs[0])
-    clusters = None if scores["clusters"] is None else scores["clusters"][used]
-    doubts = _check_sizes(codes[used], levels, clusters)
+    used, counting = rows_in_use(*pairs[0]), rows_seen(scores)
+    doubts = _check_sizes(codes[used], levels, _of(scores["clusters"], used))
+    clusters = _of(scores["clusters"], counting)
     for name, (values, arms) in exposures.items():
-        doubts += _check_varies(codes[used], levels, clusters, name, values[used], arms)
+        own = name, values[counting], arms
+        doubts += _check_varies(codes[counting], levels, clusters, *own)
     estimates, terms = [], []
-    for a, b in pairs:
+    for (a, b), own_terms in zip(pairs, scores["terms"], strict=True):
         slope = cluster_sums(a, codes)
         flat = np.abs(slope) <= SINGULAR * cluster_sums(np.abs(a), codes)
         for level in levels[flat.any(axis=1)]:
@@ -41,7 +42,9 @@ def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimate
             )
         estimate = -cluster_sums(b, codes) / slope
         estimates.append(estimate.ravel())
-        terms.append((a * estimate[codes] + b) / -slope[codes])
+        terms.append(
+            (a * estimate[codes] + b) / (-slope / own_terms["inflation"])[codes]
+        )
     for doubt in doubts or _weakly_identified(pairs[0][0], codes, levels):
         warn(f"{doubt} {_MERGE}")
     return assemble(
@@ -50,6 +53,7 @@ def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimate
         crossed(levels, as_index(scores["names"])),
         scores["aggregator"],
         quantity="effect",
+        note=scores["note"],
     )
 
 
@@ -57,6 +61,20 @@ def rows_in_use(a: np.ndarray, b: np.ndarray) -> np.ndarray | slice:
     """Leave out rows that have no weight or were trimmed."""
     used = np.asarray(a.any(axis=1) | b.any(axis=1))
     return slice(None) if used.all() else used
+
+
+def rows_seen(scores: RowScores) -> np.ndarray | slice:
+    """A control with no event may have terms of zero, and yet it counts for its arm."""
+    weights = scores["weights"]
+    if weights is None and not len(scores["unseen"]):
+        return slice(None)
+    seen = np.ones(n_rows(scores), dtype=bool) if weights is None else weights > 0
+    seen[scores["unseen"]] = False
+    return seen
+
+
+def _of(clusters: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
+    return None if clusters is None else clusters[rows]
 
 
 def unit_name(clusters: np.ndarray | None) -> str:
@@ -114,8 +132,8 @@ def _check_varies(
     subgroup, given = quote(levels[level]), f"with {name} = {quote(arms[arm])}"
     if not counts.min():
         raise ValueError(
-            f"The subgroup {subgroup} has no row {given}, so the arms cannot be "
-            f"compared there. {_MERGE}"
+            f"The subgroup {subgroup} has no row {given} in the score, so the arms "
+            f"cannot be compared there. {_MERGE}"
         )
     if counts.min() >= _FEW_IN_AN_ARM:
         return []

@@ -13,6 +13,7 @@ from .._inference.aggregation import aggregate, labelled, present, tabulate
 from .._inference.pooling import pool
 from .._inference.row_scores import RowScores
 from .._inference.solving import Solution, Solved
+from .._messages import counted
 from .stderr_checks import doubts_about_stderr
 
 
@@ -22,7 +23,8 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
     shape = (len(done), job.plan.n_folds)
     values = [repetition.value for repetition in done]
     if not done:
-        estimate = pd.Series(np.nan, names) if names and len(names) > 1 else np.nan
+        several = names is not None and len(names) > 1
+        estimate = pd.Series(np.nan, _named(job, names)) if several else np.nan
         return {
             "estimate_": estimate,
             "stderr_": estimate * np.nan,
@@ -32,7 +34,7 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
         }
     if isinstance(values[0], Solved):
         k = len(values[0].solution.estimate)
-        reported = names or (["estimate"] if k == 1 else list(range(k)))
+        reported = _named(job, names or (["estimate"] if k == 1 else list(range(k))))
         return _from_solutions(job, reported) | _row_state(job, reported)
     asked = (*target.names, *target.optional)
     if "sample_weight" in job.data.variables and "sample_weight" not in asked:
@@ -50,7 +52,13 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
     }
 
 
-def _from_solutions(job: Job, names: list[Any]) -> dict[str, Any]:
+def _named(job: Job, names: Any) -> list[Any] | pd.MultiIndex:
+    if job.coding.outcomes is None:
+        return list(names)
+    return pd.MultiIndex.from_tuples(names, names=["outcome", "effect"])
+
+
+def _from_solutions(job: Job, names: list[Any] | pd.MultiIndex) -> dict[str, Any]:
     done, chosen = job.finished, slice(len(names))
     shape = (len(done), job.plan.n_folds)
     solutions = [repetition.value.solution for repetition in done]
@@ -75,17 +83,27 @@ def _from_solutions(job: Job, names: list[Any]) -> dict[str, Any]:
     }
 
 
-def _row_state(job: Job, names: list[Any]) -> dict[str, Any]:
+def _row_state(job: Job, names: list[Any] | pd.MultiIndex) -> dict[str, Any]:
     solved = [repetition.value for repetition in job.finished]
     variables = variables_to_keep(job.data, job.coding)
+    unseen, note = np.empty(0, dtype=int), None
+    if job.coding.trim:
+        trimmed = [repetition.kept["n_trimmed"][0] for repetition in job.finished]
+        unseen, n_trimmed = trimmed[0], len(np.unique(np.concatenate(trimmed)))
+        note = f"{counted(n_trimmed, 'row')} trimmed"
+    if "observed" in variables:
+        observed = variables["observed"].reshape(job.data.n_rows, -1)
+        unseen = np.union1d(unseen, np.flatnonzero(~observed.any(axis=1)))
     scores = RowScores(
         terms=[own.terms for own in solved],
         estimates=np.array([own.solution.estimate for own in solved]),
-        names=list(names),
+        names=names,
         weights=variables.get("sample_weight"),
         clusters=job.folds.groups,
-        index=getattr(job.data, "index", None),
+        index=job.data.index,
         aggregator=job.method.settings.aggregate_repeats,
+        unseen=unseen,
+        note=note,
     )
     return {"scores": scores, "variables": variables}
 
@@ -94,7 +112,7 @@ def variables_to_keep(data: Dataset, coding: Coding) -> dict[str, np.ndarray]:
     """Copy what follow-up questions read, since the user may change the originals."""
     types: dict[str, DTypeLike] = {"sample_weight": float}
     for name, exposure in coding.exposures.items():
-        types["y"] = float
+        types |= {"y": float, "observed": bool}
         types[name] = np.min_scalar_type(exposure.n_arms) if exposure.n_arms else float
         if exposure.is_known:
             types[str(exposure.nuisance)] = float

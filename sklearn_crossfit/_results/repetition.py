@@ -51,9 +51,8 @@ def summarise(
     }
     done.oof = {name: oof[name] for name in layout.outputs}
     _assess(done, job, oof)
-    whose = "" if job.name is None else f" in method {job.name!r}"
     used = partial(uses, job, harvest)
-    evidence = Evidence(job.data, job.coding, oof, used, whose, done.kept)
+    evidence = Evidence(job.data, job.coding, oof, used, job.whose, done.kept)
     done.warnings = [check(evidence) for check in checks]
     if job.method.settings.mode == "predict":
         _predict(done, job, harvest, keep_rows)

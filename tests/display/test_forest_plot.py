@@ -93,3 +93,10 @@ def test_a_bad_level_is_refused_before_a_figure_opens():
     with pytest.raises(ValueError, match="between 0 and 1"):
         run({"a": linear()}).plot(level=95)
     assert pyplot.get_fignums() == []
+
+
+def test_zero_is_marked_however_far_away_and_the_axis_is_labelled():
+    ax = run({"a": linear()}).plot()
+    assert ax.get_xlim()[0] < 0
+    assert any(list(line.get_xdata()) == [0, 0] for line in ax.lines)
+    assert ax.get_xlabel() == "estimate"

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from ..._data import containers
+from ..._data.coding import Coding
 from ..._data.columns import Schema
 from ..._estimators.inference import kept
 from ..._inference.balance import kish_size, standardised_differences
@@ -17,8 +18,8 @@ from ..._results.estimate import variables_to_keep
 from ..._results.evidence import Evidence
 from ..._spec.settings import Aggregator
 from ..checks.overlap import assigned
-from ..formulas import divisor, per_arm
-from .rows import is_among_the_treated, repetitions
+from ..formulas import as_columns, divisor, per_arm, untrimmed
+from .rows import refuse_fixed_effects, repetitions
 
 
 def keep_propensities(seen: Evidence, clip: float) -> None:
@@ -28,7 +29,7 @@ def keep_propensities(seen: Evidence, clip: float) -> None:
         return
     data, coding = seen.data, seen.coding
     seen.keep("variables", None, lambda _: variables_to_keep(data, coding))
-    seen.keep("index", getattr(data, "index", None), lambda indexes: indexes[0])
+    seen.keep("index", data.index, lambda indexes: indexes[0])
     if not exposure.is_known:
         chances = seen["propensity"]
         if not any(exposure.floors or ()):  # the learner itself divides by nothing
@@ -86,7 +87,7 @@ def effective_sizes_(self: Any) -> pd.Series:
         # Both an AttributeError and a ValueError, so that hasattr works.
         raise NotFittedError(*error.args) from None
     pairs, index = [(1, arm) for arm in range(len(arms))], pd.Index(arms, name="arm")
-    if is_among_the_treated(self) and len(arms) > 2:
+    if self._coding.estimand == "att" and len(arms) > 2:
         treated = range(1, len(arms))
         pairs = [(b, 0) for b in treated] + [(b, b) for b in treated]
         labels = [(arms[among], arms[arm]) for among, arm in pairs]
@@ -100,14 +101,16 @@ def _weighting(
     self: Any,
 ) -> tuple[list[Hashable], list[np.ndarray], Callable[[int, int], np.ndarray]]:
     """Return the arms, their rows, and a function for one arm's weights."""
-    variable = assigned(self._coding)
-    exposure = self._coding.exposures[variable]
+    coding = self._coding
+    variable = assigned(coding)
+    exposure = coding.exposures[variable]
+    refuse_fixed_effects(coding, "Balance")
     if exposure.arms is None:
         raise ValueError(
             f"The {variable} is read as a dose, which has no propensity to weigh by. "
             "To compare arms, pass a classifier as treatment_model."
         )
-    variables, att = kept(self, "variables"), is_among_the_treated(self)
+    variables = kept(self, "variables")
     rows = [np.flatnonzero(variables[variable] == a) for a in range(len(exposure.arms))]
 
     def weigh(arm: int, among: int) -> np.ndarray:
@@ -115,16 +118,29 @@ def _weighting(
         own = rows[arm]
         weights = np.ones((1 + self.n_repeats_done_, len(own)))
         for after, seen in zip(weights[1:], repetitions(self), strict=True):
-            chances = per_arm(seen["propensity"][own], exposure.floors)
-            if not att:
-                after /= divisor(chances[:, arm])
-            elif arm != among:
-                after *= chances[:, among] / divisor(chances[:, arm])
+            after[:] = _inverse(seen[str(exposure.nuisance)][own], coding, arm, among)
         if "sample_weight" in variables:
             weights *= variables["sample_weight"][own]
         return weights
 
     return exposure.arms, rows, weigh
+
+
+def _inverse(predicted: np.ndarray, coding: Coding, arm: int, among: int) -> np.ndarray:
+    """Return the weights of an arm's rows, in the comparison of `among` and control."""
+    exposure = coding.exposures[assigned(coding)]
+    if exposure.nuisance != "propensity":
+        # A partially linear model favours rows that could have got any arm. Its model
+        # may be a regressor, which has no column for the control and can leave 0 to 1.
+        others = as_columns(predicted)[:, -len(exposure.names) :]
+        inverses = 1 / np.maximum(np.c_[1 - others.sum(axis=1), others], 1e-12)
+        return np.asarray(inverses[:, arm] / inverses.sum(axis=1))
+    chances, stays = per_arm(predicted, exposure.floors), untrimmed(predicted, coding)
+    is_att = coding.estimand == "att"
+    if is_att and arm == among:
+        return 1.0 * stays
+    weights = stays / divisor(np.where(stays, chances[:, arm], 1))
+    return np.asarray(weights * chances[:, among] if is_att else weights)
 
 
 def _pooled(values: np.ndarray, aggregator: Aggregator) -> np.ndarray:

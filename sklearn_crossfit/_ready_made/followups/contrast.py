@@ -1,15 +1,16 @@
 """Comparing the arms' means with another control, or on another scale."""
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._inference.estimates import Estimates, assemble
 from ..._inference.influence import chained, influence_of
 from ..._inference.row_scores import influences
 from ..._messages import check_choice, listing, quote
-from .rows import is_among_the_treated
 
 _QUANTITIES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
@@ -29,25 +30,33 @@ def contrast(self: Any, scale: str = "difference", control: Any = None) -> Estim
     Returns
     -------
     Estimates
-        Named as in "b vs a".
+        Named as in "b vs a", and with several outcomes (outcome, effect).
     """
-    scores, arms = self._scores(), self.arms_
+    scores, coding = self._scores(), self._coding
     check_choice("scale", scale, _QUANTITIES)
-    pairs, owners = _pairs(arms, control, is_among_the_treated(self))
+    pairs, owners = _pairs(self.arms_, control, coding.estimand == "att")
     columns = slice(len(scores["names"]), None)
-    means = scores["estimates"][:, columns]
-    values, slopes = _transformed(means, scale, owners)
-    signs = np.zeros((len(pairs), len(owners)))
+    signs: np.ndarray = np.zeros((len(pairs), len(owners)))
     for row, pair in zip(signs, pairs, strict=True):
         row[list(pair)] = 1, -1
+    names: Any = [f"{owners[arm]} vs {owners[other]}" for arm, other in pairs]
+    means_of = [f"arm {quote(arm)}" for arm in owners]
+    if coding.outcomes:
+        signs = np.kron(np.eye(len(coding.outcomes)), signs)
+        names = pd.MultiIndex.from_tuples(
+            product(coding.outcomes, names), names=["outcome", "effect"]
+        )
+        means_of = [f"{quote(y)} in {arm}" for y in coding.outcomes for arm in means_of]
+    values, slopes = _transformed(scores["estimates"][:, columns], scale, means_of)
     influence = influence_of(influences(scores, columns), scores["clusters"])
     return assemble(
         values @ signs.T,
         chained(influence, signs * slopes[:, None, :]),
-        [f"{owners[arm]} vs {owners[reference]}" for arm, reference in pairs],
+        names,
         scores["aggregator"],
         log=scale != "difference",
         quantity=_QUANTITIES[scale],
+        note=scores["note"],
     )
 
 
@@ -72,19 +81,18 @@ def _pairs(
 
 
 def _transformed(
-    means: np.ndarray, scale: str, owners: list[Hashable]
+    means: np.ndarray, scale: str, means_of: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means on a scale where contrasts are differences, and the slopes."""
     if scale == "difference":
         return means, np.ones_like(means)
-    rounding = 1e-12 * np.abs(means).max()
     ceiling, allowed = np.inf, "positive"
     if scale == "odds_ratio":
-        ceiling, allowed = 1 - rounding, "between 0 and 1, as for a binary outcome"
-    for r, j in np.argwhere((means <= rounding) | (means >= ceiling)):
+        ceiling, allowed = 1 - 1e-12, "between 0 and 1, as for a binary outcome"
+    for r, j in np.argwhere((means <= 0) | (means >= ceiling)):
         raise ValueError(
-            f"scale={scale!r} needs mean outcomes that are {allowed}, but that of arm "
-            f"{quote(owners[j])} is {means[r, j]:.3g}. Use scale='difference'."
+            f"scale={scale!r} needs mean outcomes that are {allowed}, but that of "
+            f"{means_of[j]} is {means[r, j]:.3g}. Use scale='difference'."
         )
     if scale == "ratio":
         return np.log(means), 1 / means

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.coding import Coding
 from ..._estimators.inference import kept
 
 
@@ -16,10 +17,9 @@ def repetitions(self: Any) -> Iterator[dict[str, np.ndarray]]:
         yield {name: values[r] for name, values in predictions.items()} | variables
 
 
-def is_among_the_treated(self: Any) -> bool:
-    """Tell the ATT by its score, since `estimand` may have been set after the fit."""
-    stored = self._state["kept"]
-    if "scores" not in stored or "instrument" in stored["variables"]:
-        return False
-    a, treatment = stored["scores"]["terms"][0]["a"], stored["variables"]["treatment"]
-    return len(a) > 1 and not a[treatment == 0].any()
+def refuse_fixed_effects(coding: Coding, question: str) -> None:
+    if "inflation" in coding.details:
+        raise ValueError(
+            f"{question} is not available with fixed_effects, where the models predict "
+            "deviations from each level's mean. Fit without fixed_effects to use it."
+        )

@@ -19,7 +19,7 @@ from ..._inference.sensitivity import (
 )
 from ..._messages import quote, suggestion
 from .riesz import average_effect_moments, partially_linear_moments
-from .rows import is_among_the_treated, repetitions
+from .rows import refuse_fixed_effects, repetitions
 
 _GRID_POINTS = 61
 
@@ -88,7 +88,7 @@ def plot_sensitivity(
         Where to draw. None makes a figure.
     outcome_share, treatment_share, rho, level, null
         As in :meth:`sensitivity`. The shares are marked.
-    parameter : str, default=None
+    parameter : str or tuple, default=None
         Which of several effects to draw. None is the first.
 
     Returns
@@ -96,7 +96,9 @@ def plot_sensitivity(
     matplotlib Axes
     """
     check_scenario(outcome_share, treatment_share, rho, level, null)
-    names = self._scores()["names"]
+    if not rho:
+        raise ValueError("With rho=0 no confounder moves the bound. Pass another rho.")
+    names = list(self._scores()["names"])
     parameter = names[0] if parameter is None else parameter
     if parameter not in names:
         raise ValueError(
@@ -124,11 +126,10 @@ def plot_sensitivity(
 
 def _bounds(self: Any) -> list[Bounds]:
     scores, coding = self._scores(), self._coding
-    k = len(scores["names"])
-    if coding.treatment.nuisance == "propensity":
-        att = is_among_the_treated(self)
-        moments = (average_effect_moments(s, coding, att) for s in repetitions(self))
+    refuse_fixed_effects(coding, "A sensitivity analysis")
+    if coding.estimand:
+        moments = (average_effect_moments(seen, coding) for seen in repetitions(self))
     else:
-        pairs = zip(repetitions(self), scores["estimates"][:, :k], strict=True)
+        pairs = zip(repetitions(self), scores["estimates"], strict=True)
         moments = (partially_linear_moments(s, coding, theta) for s, theta in pairs)
     return bounds_of(scores, moments)

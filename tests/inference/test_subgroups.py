@@ -1,0 +1,167 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from sklearn_crossfit import (
+    AverageTreatmentEffect,
+    CrossFitWarning,
+    LocalAverageTreatmentEffect,
+    PartiallyLinear,
+)
+from tests.inference.parts import (
+    GROUPS,
+    LABELS,
+    SAMPLING,
+    A,
+    B,
+    N,
+    X,
+    Y,
+    estimator,
+    fit_terms,
+    split_dependent,
+)
+
+ROW = np.arange(N)
+TREATED = ROW % 2
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit_terms(A[:, 0], Y)
+
+
+@pytest.mark.parametrize("sampling", SAMPLING.values(), ids=SAMPLING)
+def test_a_subgroup_s_effect_solves_the_score_on_its_rows(sampling):
+    result = fit_terms(A, B, ["u", "v"], **sampling).effects_by(LABELS)
+    inside = np.repeat(pd.get_dummies(LABELS).to_numpy(), 2, axis=1)
+    expected = fit_terms(inside * np.tile(A, 3), inside * np.tile(B, 3), **sampling)
+    assert list(result.estimate.index[:3]) == [
+        ("east", "u"),
+        ("east", "v"),
+        ("north", "u"),
+    ]
+    assert_allclose(result.estimate, expected.estimate_)
+    assert_allclose(result.covariance, expected.result_.covariance, atol=1e-15)
+    assert_allclose(result.influence, expected.result_.influence)
+
+
+def test_one_subgroup_is_the_whole_over_repetitions_too():
+    model = estimator(split_dependent, n_repeats=3, eval_folds=2, keep_models=False)
+    assert_allclose(model.fit(X, Y).effects_by(np.ones(N)).summary(), model.summary())
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        pd.Series,
+        pd.Categorical,
+        pd.Index,
+        pd.DataFrame,
+        pl.Series,
+        lambda labels: pd.Series(labels, dtype="string"),
+        lambda labels: pl.DataFrame({"region": labels}),
+        lambda labels: labels[:, None],
+    ],
+)
+def test_labels_may_come_in_any_container(model, convert):
+    result = model.effects_by(convert(LABELS))
+    assert result.estimate.to_dict() == model.effects_by(LABELS).estimate.to_dict()
+
+
+def test_categories_keep_their_order_and_lose_unused_levels(model):
+    order = ["south", "west", "north", "east"]
+    result = model.effects_by(pd.Series(pd.Categorical(LABELS, order), name="region"))
+    assert list(result.estimate.index) == ["south", "north", "east"]
+    assert result.estimate.index.name == "region"
+    assert result.estimate["east"] == model.effects_by(LABELS).estimate["east"]
+
+
+def test_a_frame_gives_the_combinations_that_occur(model):
+    frame = pd.DataFrame({"region": LABELS, "high": (X[:, 0] > 0) & (LABELS != "east")})
+    sums = frame.assign(a=A[:, 0], b=Y).groupby(["region", "high"]).sum()
+    pd.testing.assert_series_equal(
+        model.effects_by(frame).estimate, -sums["b"] / sums["a"], check_names=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (LABELS[1:], "599 rows, but the estimator was fitted on 600"),
+        (np.where(ROW == 7, None, LABELS), "missing .* 1 row, first at position 7"),
+        (pd.cut(X[:, 0], [-1, 0, 1]), "missing"),
+        (np.where(ROW < 3, "few", LABELS), "'few' has only 3 rows"),
+        (X[:, 0], "only 1 row"),
+        ([1, "a"] * 300, "mixes types"),
+        ("region", "a value for each training row"),
+    ],
+)
+def test_bad_labels_are_refused(model, labels, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        model.effects_by(labels)
+
+
+def test_clusters_and_weights_decide_whether_a_subgroup_is_large_enough():
+    clustered = fit_terms(-1, Y, groups=GROUPS)
+    with pytest.raises(ValueError, match="True has only 6 clusters"):
+        clustered.effects_by(GROUPS < 6)
+    with pytest.warns(CrossFitWarning, match="fewer than 20 clusters.*True"):
+        clustered.effects_by(GROUPS < 15)
+    with pytest.raises(ValueError, match="'east' has only 0 rows"):
+        fit_terms(-1, Y, sample_weight=LABELS != "east").effects_by(LABELS)
+
+
+def test_a_subgroup_needs_every_arm():
+    model = AverageTreatmentEffect(Ridge(), 0.5).fit(X, Y, treatment=TREATED)
+    with pytest.raises(ValueError, match="True has no row with treatment = 0"):
+        model.effects_by((ROW < 100) & (TREATED == 1))
+    with pytest.warns(CrossFitWarning, match="only 2 rows with treatment = 0"):
+        model.effects_by((ROW < 4) | ((ROW < 100) & (TREATED == 1)))
+
+
+def test_a_subgroup_needs_a_dose_that_varies():
+    dose = np.where(LABELS == "east", 0, ROW % 7)
+    model = PartiallyLinear(Ridge(), Ridge()).fit(X, Y, treatment=dose)
+    with pytest.raises(
+        ValueError, match="treatment is constant in the subgroup 'east'"
+    ):
+        model.effects_by(LABELS)
+
+
+def test_an_instrument_that_is_weak_in_a_subgroup_warns():
+    taken = np.where(LABELS == "east", ROW // 2 % 2, TREATED)
+    model = LocalAverageTreatmentEffect(
+        Ridge(), LogisticRegression(), 0.5, random_state=0
+    )
+    model.fit(X, Y, treatment=taken, instrument=TREATED)
+    with pytest.warns(CrossFitWarning, match="instrument is weak.*: 'east'. "):
+        model.effects_by(LABELS)
+
+
+def test_parameters_that_were_solved_together_are_refused():
+    model = fit_terms(A[:, :, None] * np.eye(2) + 0.1, B)
+    with pytest.raises(ValueError, match="solved together"):
+        model.effects_by(LABELS)
+
+
+@pytest.mark.parametrize("question", ["effects_by", "project"])
+def test_an_index_that_disagrees_with_the_training_rows_warns(question):
+    frame = pd.DataFrame(X, index=ROW[::-1])
+    ask = getattr(estimator(split_dependent).fit(frame, Y), question)
+    ask(frame[0] > 0)
+    with pytest.warns(CrossFitWarning, match="index of .* disagrees"):
+        ask(frame[0].sort_index() > 0)
+
+
+def test_controls_without_events_still_count_as_an_arm():
+    model = AverageTreatmentEffect(Ridge(), 0.5, estimand="att", random_state=0)
+    events = TREATED * (Y > 1)
+    model.fit(X, events, treatment=TREATED)
+    expected = pd.Series(events).groupby([TREATED, LABELS]).mean()[1]
+    assert_allclose(model.effects_by(LABELS).estimate, expected)
+    assert_allclose(model.project(pd.get_dummies(LABELS), False).estimate, expected)
