@@ -38,27 +38,49 @@ class Problem:
         return {"n_folds": N_FOLDS, "n_repeats": self.n_repeats, "random_state": 0}
 
 
+def _splits(problem: Problem, repeat: int) -> Any:
+    return KFold(N_FOLDS, shuffle=True, random_state=repeat).split(problem.X)
+
+
+def _fit_predict(model: Any, X: np.ndarray, y: np.ndarray, X_test: np.ndarray) -> Any:
+    fitted = clone(model).fit(X, y)
+    if hasattr(fitted, "predict_proba"):
+        return fitted.predict_proba(X_test)[:, 1]
+    return fitted.predict(X_test)
+
+
 def bare_loop(problem: Problem) -> float:
+    """Partial out as a careful user would: X is sliced once for each fold."""
     X, y, d = problem.X, problem.y, problem.treatment
-    classifies = is_classifier(problem.treatment_model)
     estimates = []
     for repeat in range(problem.n_repeats):
-        g, m = np.empty(len(y)), np.empty(len(y))
-        for train, test in KFold(N_FOLDS, shuffle=True, random_state=repeat).split(X):
-            model = clone(problem.outcome_model).fit(X[train], y[train])
-            g[test] = model.predict(X[test])
-            model = clone(problem.treatment_model).fit(X[train], d[train])
-            m[test] = (
-                model.predict_proba(X[test])[:, 1]
-                if classifies
-                else model.predict(X[test])
-            )
+        g, m = np.empty((2, len(y)))
+        for train, test in _splits(problem, repeat):
+            X_train, X_test = X[train], X[test]
+            g[test] = _fit_predict(problem.outcome_model, X_train, y[train], X_test)
+            m[test] = _fit_predict(problem.treatment_model, X_train, d[train], X_test)
         estimates.append((d - m) @ (y - g) / ((d - m) @ (d - m)))
     return float(np.median(estimates))
 
 
-def ours(problem: Problem, **options: Any) -> float:
-    model = PartiallyLinear(*problem.models, **problem.schedule, **options)
+def bare_ate(problem: Problem) -> float:
+    X, y, d = problem.X, problem.y, problem.treatment
+    mu, m = np.empty((2, len(y))), np.empty(len(y))
+    for train, test in _splits(problem, 0):
+        X_train, X_test, y_train, d_train = X[train], X[test], y[train], d[train]
+        m[test] = _fit_predict(problem.treatment_model, X_train, d_train, X_test)
+        for arm in (0, 1):
+            rows = d_train == arm
+            mu[arm, test] = _fit_predict(
+                problem.outcome_model, X_train[rows], y_train[rows], X_test
+            )
+    m = m.clip(0.01, 0.99)
+    corrections = d * (y - mu[1]) / m - (1 - d) * (y - mu[0]) / (1 - m)
+    return float(np.mean(mu[1] - mu[0] + corrections))
+
+
+def ours(problem: Problem, kind: Any = PartiallyLinear, **options: Any) -> float:
+    model = kind(*problem.models, **problem.schedule, **options)
     return float(model.fit(problem.X, problem.y, treatment=problem.treatment).estimate_)
 
 
@@ -72,6 +94,10 @@ def _doubleml(kind: Any, problem: Problem, n_jobs: int | None, **options: Any) -
 
 def with_doubleml(problem: Problem, n_jobs: int | None = None) -> float:
     return _doubleml(doubleml.DoubleMLPLR, problem, n_jobs)
+
+
+def ate_with_doubleml(problem: Problem) -> float:
+    return _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATE")
 
 
 def with_econml(problem: Problem) -> float:
@@ -101,7 +127,7 @@ def three_estimands(problem: Problem) -> float:
 def three_estimands_with_doubleml(problem: Problem) -> float:
     with_doubleml(problem)
     _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATTE")
-    return _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATE")
+    return ate_with_doubleml(problem)
 
 
 def dr_learner(problem: Problem, **options: Any) -> Any:

@@ -9,16 +9,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from statistics import median
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from sklearn_crossfit import (
+    AverageTreatmentEffect,
     CrossFitEstimator,
     Nuisance,
     PartiallyLinear,
@@ -27,7 +27,7 @@ from sklearn_crossfit import (
 
 from . import peers
 from .peers import Problem
-from .timing import interleaved, report, share_outside
+from .timing import interleaved, report
 
 PENSION_FEATURES = "age inc educ fsize marr twoearn db pira hown"
 SERIAL = {
@@ -38,7 +38,6 @@ SERIAL = {
 }
 PARALLEL = {
     "sklearn_crossfit, 2 jobs": partial(peers.ours, n_jobs=2),
-    "the same, keep_models=False": partial(peers.ours, n_jobs=2, keep_models=False),
     "DoubleML, 2 jobs": partial(peers.with_doubleml, n_jobs=2),
 }
 
@@ -48,6 +47,14 @@ def linear_problem(n: int, p: int, n_repeats: int = 1, seed: int = 0) -> Problem
     X = rng.normal(size=(n, p))
     d = X[:, 0] + rng.normal(size=n)
     return Problem(X, d + X[:, 1] + rng.normal(size=n), d, Ridge(), Ridge(), n_repeats)
+
+
+def binary_problem(seed: int) -> Problem:
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(500, 10))
+    d = rng.binomial(1, 1 / (1 + np.exp(-X[:, 0] / 2)))
+    y = d + X[:, 0] + X[:, 1] + rng.normal(size=500)
+    return Problem(X, y, d, Ridge(), LogisticRegression())
 
 
 def forest_problem(options: argparse.Namespace) -> Problem:
@@ -78,25 +85,19 @@ def small(options: argparse.Namespace) -> None:
     compare("100 data sets, n = 500, p = 10, Ridge", SERIAL, problems, options.rounds)
 
 
+def logistic(options: argparse.Namespace) -> None:
+    contenders = {
+        "bare loop": peers.bare_ate,
+        "sklearn_crossfit": partial(peers.ours, kind=AverageTreatmentEffect),
+        "DoubleML": peers.ate_with_doubleml,
+    }
+    title = "100 data sets, n = 500, p = 10, Ridge and LogisticRegression, ATE"
+    compare(title, contenders, list(map(binary_problem, range(100))), options.rounds)
+
+
 def forests(options: argparse.Namespace) -> None:
     title = "Pension data, 50-tree forests, 2 repetitions"
     compare(title, SERIAL | PARALLEL, [forest_problem(options)], options.rounds)
-
-
-def overhead(options: argparse.Namespace) -> None:
-    """Time the bookkeeping alone, which is far smaller than the noise in `forests`."""
-    problem = forest_problem(options)
-    learning = [
-        (RandomForestRegressor, "fit"),
-        (RandomForestRegressor, "predict"),
-        (RandomForestClassifier, "fit"),
-        (RandomForestClassifier, "predict_proba"),
-    ]
-    print("\nPension data: share of the time outside the forests' own methods")
-    for name, contender in SERIAL.items():
-        work = partial(contender, problem)
-        shares = [share_outside(work, learning) for _ in range(3)]
-        print(f"  {name:<36}{median(shares):8.2%}", flush=True)
 
 
 def large(options: argparse.Namespace) -> None:
@@ -110,7 +111,8 @@ def sharing(options: argparse.Namespace) -> None:
         "three DoubleML fits": peers.three_estimands_with_doubleml,
     }
     title = "Partially linear, ATE and ATT with the same forests"
-    compare(title, contenders, [forest_problem(options)], options.rounds)
+    problem = replace(forest_problem(options), n_repeats=1)
+    compare(title, contenders, [problem], options.rounds)
 
 
 def nesting(options: argparse.Namespace) -> None:
@@ -148,10 +150,11 @@ def memory(options: argparse.Namespace) -> None:
         None, {"g": Ridge()}, mode="predict", n_repeats=10, aggregate_panels="median"
     ).fit(problem.X[:1000], problem.y[:1000])
     works = {"bare loop, 2 repetitions": partial(peers.bare_loop, problem)}
-    for n_repeats in (1, 2, 10):
+    for n_repeats in (1, 10):
         works[f"keep_models=False, n_repeats={n_repeats}"] = partial(
             peers.ours, replace(problem, n_repeats=n_repeats), keep_models=False
         )
+    works["models kept, n_repeats=2"] = partial(peers.ours, problem)
     works["predict, median over 50 panels"] = partial(ensemble.predict, problem.X)
     print("\nPeak memory above the data, n = 1,000,000, p = 20, in sizes of X")
     for name, work in works.items():
@@ -205,8 +208,8 @@ def plans(options: argparse.Namespace) -> None:
         print(f"  {name:<36}{perf_counter() - start:8.3f} s  {outcome}")
 
 
-SECTIONS = (small, forests, overhead, large, sharing, nesting, memory, scaling, plans)
-NEED_PENSION = (forests, overhead, sharing, nesting)
+SECTIONS = (small, logistic, forests, large, sharing, nesting, memory, scaling, plans)
+NEED_PENSION = (forests, sharing, nesting)
 
 
 def main() -> None:

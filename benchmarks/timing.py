@@ -2,30 +2,35 @@
 
 import gc
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from functools import wraps
 from statistics import median
 from time import perf_counter
 from typing import Any
-from unittest.mock import patch
 
 Times = dict[str, list[float]]
+
+_TURN = 20
 
 
 def interleaved(
     contenders: Mapping[str, Callable[[Any], Any]], inputs: Sequence[Any], rounds: int
 ) -> Times:
-    """Return each contender's seconds for all inputs, once per round."""
+    """Return each contender's seconds for all inputs, once per round.
+
+    A turn is a run of inputs, as in a real loop: to switch after each small one would
+    time how the contenders empty each other's processor caches.
+    """
+    turns = [inputs[i : i + _TURN] for i in range(0, len(inputs), _TURN)]
     names = list(contenders)
     times: Times = {name: [0.0] * rounds for name in names}
     for number in range(rounds):
-        for turn, given in enumerate(inputs, start=number):
+        for turn, given in enumerate(turns, start=number):
             first = turn % len(names)
             for name in names[first:] + names[:first]:
                 if len(inputs) == 1:
                     gc.collect()
                 start = perf_counter()
-                contenders[name](given)
+                for one in given:
+                    contenders[name](one)
                 times[name][number] += perf_counter() - start
     return times
 
@@ -41,29 +46,3 @@ def report(title: str, times: Times) -> None:
             f"  ({min(ratios):.2f} to {max(ratios):.2f})",
             flush=True,
         )
-
-
-def share_outside(
-    work: Callable[[], Any], methods: Sequence[tuple[type, str]]
-) -> float:
-    """Return the share of a serial run spent outside methods that never nest."""
-    inside: list[float] = []
-
-    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
-        @wraps(method)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            start = perf_counter()
-            result = method(*args, **kwargs)
-            inside.append(perf_counter() - start)
-            return result
-
-        return call
-
-    with ExitStack() as patches:
-        for owner, name in methods:
-            patches.enter_context(
-                patch.object(owner, name, timed(getattr(owner, name)))
-            )
-        start = perf_counter()
-        work()
-        return 1 - sum(inside) / (perf_counter() - start)
