@@ -7,17 +7,26 @@ from typing import Any
 
 from sklearn import config_context, get_config
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import BaggingClassifier, BaggingRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from sklearn.utils.validation import has_fit_parameter
 
 from .learners import Path, is_estimator, is_from_sklearn, is_search, is_splitter
+from .nuisance import Nuisance
 from .requests import (
     consumes,
     parts_of,
     request_unset,
     routed_keywords,
+    routing_of,
     stated_requests,
 )
+
+_BAGGED = {  # by default
+    BaggingClassifier: DecisionTreeClassifier,
+    BaggingRegressor: DecisionTreeRegressor,
+}
 
 
 @dataclass(frozen=True)
@@ -33,17 +42,18 @@ class Routes:
 
 
 def find_routes(
-    learner: Any, name: str, variables: Collection[str], has_own_weight: bool
+    learner: Any, name: str, declared: Nuisance, variables: Collection[str]
 ) -> Routes:
     """Return the routes into a learner, which must be a clone: it may get requests.
 
     Routing is used only where it must be, since not every learner supports it.
     """
+    has_own_weight = declared.weight is not None
     given = {*variables, *["sample_weight"] * has_own_weight}
     weight = _weight_keyword(learner) if "sample_weight" in given else None
     grouped, needing_splits = _group_routes(learner) if "groups" in given else ([], [])
     if (
-        (get_config()["enable_metadata_routing"] and stated_requests(learner))
+        _has_requests(learner, {*given, *(declared.fit_params or ())})
         or ("sample_weight" in given and weight is None)
         or ("groups" in given and _n_splitters(learner) > len(grouped + needing_splits))
     ):
@@ -55,11 +65,28 @@ def find_routes(
     return Routes(keywords, False, needing_splits)
 
 
+def _has_requests(learner: Any, names: set[str]) -> bool:
+    """Tell whether routing is on, and the learner has a say about any of the names."""
+    if not get_config()["enable_metadata_routing"]:
+        return False
+    stated = [s for s in stated_requests(learner) if not names.isdisjoint(s[1:])]
+    if not stated or routing_of(learner) is not None:
+        return bool(stated)
+    # It cannot route, which is no loss if it asks for what it gets anyway.
+    weighted = list(_weighted_parts(learner))
+    return any(s[1:] != ("sample_weight", s[0] in weighted) for s in stated)
+
+
 def _requested_routes(
     learner: Any, name: str, given: set[str], has_own_weight: bool
 ) -> Routes:
     """Follow the learner's requests, and make those that it left unset."""
-    stated = [wish for key, wish in stated_requests(learner) if key == "sample_weight"]
+    stated = [
+        wish for _, key, wish in stated_requests(learner) if key == "sample_weight"
+    ]
+    for part in parts_of(learner):
+        if type(part) in _BAGGED and part.estimator is None:
+            part.estimator = _BAGGED[type(part)]()  # so that it can hold a request
     weighted = list(_weighted_parts(learner))
     request_unset(learner, weighted)
     if "sample_weight" in given:
@@ -119,7 +146,9 @@ def _members(learner: Any) -> list[Any]:
 
 def _weighted_parts(learner: Any) -> Iterator[Any]:
     yield learner
-    for member in _members(learner):
+    # A router passes weights to bagging only if the bagged learner requests them.
+    bagged = [learner.estimator] if type(learner) in _BAGGED else []
+    for member in _members(learner) + list(filter(is_estimator, bagged)):
         yield from _weighted_parts(member)
 
 

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import (
+    MetadataRequest,
     MetadataRouter,
     MethodMapping,
     get_routing_for_object,
@@ -37,10 +38,10 @@ def _own_requests(part: Any, method: str) -> dict[str, bool | str | None]:
     return {} if requests is None else requests.requests
 
 
-def stated_requests(learner: Any) -> list[tuple[str, bool | str]]:
-    """Return each keyword that a part wants, declines, or wants under another name."""
+def stated_requests(learner: Any) -> list[tuple[Any, str, bool | str]]:
+    """Return each part with a keyword that it wants, declines or wants renamed."""
     return [
-        (key, wish)
+        (part, key, wish)
         for part in parts_of(learner)
         for method in (("split",) if is_splitter(part) else _METHODS)
         for key, wish in _own_requests(part, method).items()
@@ -53,7 +54,7 @@ def requested_variables(learner: Any) -> tuple[str, ...]:
     """Return the names that a learner asks for in `fit`; none with routing off."""
     if not get_config()["enable_metadata_routing"]:
         return ()
-    names = (key if wish is True else wish for key, wish in stated_requests(learner))
+    names = (key if wish is True else wish for _, key, wish in stated_requests(learner))
     return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
 
 
@@ -86,11 +87,16 @@ def _request(part: Any, is_weighted: bool) -> None:
             getattr(part, f"set_{method}_request")(**unset)
 
 
-def consumes(part: Any, name: str, method: str = "fit") -> bool:
+def routing_of(part: Any) -> MetadataRouter | MetadataRequest | None:
     try:
-        return bool(get_routing_for_object(part).consumes(method, [name]))
-    except NotImplementedError:  # it has no routing
-        return False
+        return get_routing_for_object(part)
+    except NotImplementedError:  # as in AdaBoost, and whatever holds it
+        return None
+
+
+def consumes(part: Any, name: str, method: str = "fit") -> bool:
+    routing = routing_of(part)
+    return routing is not None and bool(routing.consumes(method, [name]))
 
 
 def routed_keywords(learner: Any, given: Collection[str]) -> dict[str, str]:

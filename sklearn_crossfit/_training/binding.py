@@ -65,20 +65,6 @@ class BoundRecipe:
         names = readout["categories"], readout.get("renamed"), readout["originals"]
         return repr((readout["features"], names, self.is_event))
 
-    @property
-    def weight_keyword(self) -> bool:
-        return "sample_weight" in self.routes.variables
-
-    @property
-    def group_keywords(self) -> bool:
-        return "groups" in self.routes.variables
-
-    needing_splits = group_keywords
-
-    @property
-    def unseeded(self) -> bool:
-        return bool(self.anatomy.unseeded)
-
 
 def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
     readout = Readout(
@@ -121,7 +107,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
         and readout["classes"] == [0, 1]
         and declared.response in data.events,
         dict(declared.fit_params or {}),
-        find_routes(learner, recipe.name, data.variables, "weight" in calls),
+        find_routes(learner, recipe.name, declared, data.variables),
         replace(recipe.anatomy, key=None),
         response_label(declared.response),
     )

@@ -41,10 +41,6 @@ class Readout(TypedDict):
     numbered: NotRequired[bool]  # whether appended columns get integer labels
 
 
-stored = Call.plain
-StoredCall = dict[str, Any]
-
-
 def names_to_predict(readout: Readout) -> list[str]:
     call = readout["predict"]
     return readout["inputs"] if call is None else list(call["required"].values())

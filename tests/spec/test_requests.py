@@ -14,7 +14,13 @@ from sklearn.ensemble import (
     StackingRegressor,
     VotingRegressor,
 )
-from sklearn.linear_model import LassoCV, LogisticRegression, Ridge, RidgeCV
+from sklearn.linear_model import (
+    LassoCV,
+    LogisticRegression,
+    Ridge,
+    RidgeCV,
+    SGDRegressor,
+)
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -90,6 +96,22 @@ def test_an_alias_names_a_variable(routing, wrap):
         held_out(learner, sample_weight=WEIGHTS)
 
 
+def test_a_learner_without_routing_may_ask_for_what_it_gets_anyway(routing):
+    booster = AdaBoostRegressor(n_estimators=2, random_state=0)
+    with config_context(enable_metadata_routing=False):
+        expected = direct(booster, sample_weight=WEIGHTS)
+    learner = piped(booster.set_fit_request(sample_weight=True))
+    assert_allclose(held_out(learner, sample_weight=WEIGHTS), expected)
+
+
+def test_requested_fit_params_arrive_beside_the_weights(routing):
+    sgd, start = SGDRegressor(tol=None, max_iter=2, random_state=0), np.ones(2)
+    fitted = clone(sgd).fit(X[TRAIN], y[TRAIN], start.copy(), None, WEIGHTS[TRAIN])
+    learner = piped(sgd.set_fit_request(coef_init=True))
+    node = Nuisance(learner, fit_params={"coef_init": start})
+    assert_allclose(held_out(node, sample_weight=WEIGHTS), fitted.predict(X[~TRAIN]))
+
+
 def test_declining_in_one_part_excuses_no_other(routing):
     scaler = StandardScaler().set_fit_request(sample_weight=False)
     with pytest.raises(ValueError, match="'g' .* cannot take sample_weight"):
@@ -125,6 +147,7 @@ ENSEMBLES = {
     "stack": stack,
     "final": lambda wrap: stack(clone, final_estimator=wrap(Ridge())),
     "mixed": lambda wrap: stack(wrap, LassoCV(alphas=3, cv=2), RidgeCV()),
+    "bagging": lambda wrap: stack(wrap, BaggingRegressor(None, 2, random_state=0)),
     "voting": lambda wrap: VotingRegressor([("a", wrap(Ridge())), ("b", Ridge(9))]),
     "inside": lambda wrap: piped(
         TransformedTargetRegressor(stack(wrap, final_estimator=Ridge()))

@@ -1,34 +1,30 @@
 """Windows with few or no events, and models for each column and level."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_crossfit import CrossFitEstimator, CrossFitWarning, Nuisance
+from sklearn_crossfit import (
+    AverageTreatmentEffect,
+    CrossFitEstimator,
+    CrossFitWarning,
+    Nuisance,
+)
 from sklearn_crossfit._spec.nuisance import ColumnwiseNuisance
-from sklearn_crossfit._training import binding
+
+# The outcomes here are noise, about which the estimators have their doubts.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_crossfit.CrossFitWarning")
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(160, 2))
 FOLDS, d = np.arange(160) % 2, np.arange(160) // 80
 EVENTS = rng.integers(2, size=(160, 2))
-
-
-@pytest.fixture
-def events(monkeypatch):
-    """Declare y an event, as a ready-made estimator does."""
-    bound = binding.BoundRecipe
-
-    def with_events(data, readout, calls, learner, classifies, _, *rest):
-        data = replace(data, events=frozenset("y"))
-        return bound(data, readout, calls, learner, classifies, classifies, *rest)
-
-    monkeypatch.setattr(binding, "BoundRecipe", with_events)
 
 
 def fit(node, y, X=X, **variables):
@@ -40,14 +36,26 @@ def by_arm(learner, kind=Nuisance, **options):
     return kind(learner, by="treatment", **options)
 
 
+def outcome_model(learner, y, X=X, **options):
+    model = AverageTreatmentEffect(learner, 0.5, cv=FOLDS, **options)
+    return model.fit(X, y, treatment=d)
+
+
 @pytest.mark.parametrize("constant", [0, 1])
-def test_an_arm_with_one_class_of_event_predicts_it(events, constant):
-    model = fit(by_arm(LogisticRegression()), np.where(d, constant, EVENTS[:, 0]))
-    assert_array_equal(model.oof_predictions_["g"][..., 1], constant)
-    learners = model.models_["g"][0][0]
+def test_an_arm_with_one_class_of_event_predicts_it(constant):
+    model = outcome_model(LogisticRegression(), np.where(d, constant, EVENTS[:, 0]))
+    assert_array_equal(model.oof_predictions_["outcome"][..., 1], constant)
+    learners = model.models_["outcome"][0][0]
     check_is_fitted(learners[1])
     assert_array_equal(learners[1].predict(X), constant)
     assert isinstance(learners[0], LogisticRegression)
+
+
+def test_a_constant_has_no_threads_to_limit():
+    forest = make_pipeline(RandomForestClassifier(2, n_jobs=-1))
+    with parallel_config(backend="threading"):
+        model = outcome_model(forest, EVENTS[:, 0] * (1 - d), n_jobs=2)
+    assert not model.oof_predictions_["outcome"][..., 1].any()
 
 
 def test_a_missing_class_of_anything_else_is_a_failure():
@@ -58,17 +66,17 @@ def test_a_missing_class_of_anything_else_is_a_failure():
 TWO_EVENTS = np.where(d, np.arange(160) >= 158, EVENTS[:, 0])
 
 
-def test_too_few_events_for_an_inner_split_give_their_share(events):
+def test_too_few_events_for_an_inner_split_give_their_share():
     learner = CalibratedClassifierCV(LogisticRegression(), cv=2)
     with pytest.warns(CrossFitWarning, match="1 row of the rarer class"):
-        model = fit(by_arm(learner), TWO_EVENTS)
-    assert_allclose(model.oof_predictions_["g"][..., 1], 1 / 40)
+        model = outcome_model(learner, TWO_EVENTS)
+    assert_allclose(model.oof_predictions_["outcome"][..., 1], 1 / 40)
 
 
-def test_few_events_hide_no_other_error(events):
+def test_few_events_hide_no_other_error():
     holes = np.where(d[:, None], np.nan, X)
     with pytest.raises(ValueError, match="contains NaN") as caught:
-        fit(by_arm(LogisticRegression()), TWO_EVENTS, holes)
+        outcome_model(LogisticRegression(), TWO_EVENTS, holes)
     assert "while fitting" in caught.value.__notes__[0]
 
 
@@ -85,8 +93,8 @@ def test_columns_come_before_levels_and_may_be_missing_outside_the_rows(learner)
         )
 
 
-def test_one_column_of_events_may_be_constant_in_an_arm(events):
+def test_one_column_of_events_may_be_constant_in_an_arm():
     y = EVENTS * np.c_[np.ones_like(d), 1 - d]
-    found = fit(by_arm(LogisticRegression(), ColumnwiseNuisance), y)
-    is_zero = ~found.oof_predictions_["g"][0].any(axis=0)
+    found = outcome_model(LogisticRegression(), y)
+    is_zero = ~found.oof_predictions_["outcome"][0].any(axis=0)
     assert is_zero.tolist() == [[False, False], [False, True]]
