@@ -270,28 +270,3 @@ def _unwrap(values: Any) -> Any:
     if _is(values, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
         return values.to_pandas()
     return dense(values)
-
-
-def frame_content(X: Any) -> list[Any] | None:
-    """Return a frame as plain values that do not depend on its layout in memory."""
-    if isinstance(X, pd.DataFrame):
-        columns = [X.iloc[:, position] for position in range(X.shape[1])]
-        return [list(X.columns), X.index.to_numpy(), *map(_series_content, columns)]
-    if isinstance(X, pd.Series):
-        return [X.name, X.index.to_numpy(), _series_content(X)]
-    if _is_polars(X):
-        return [(c.name, repr(c.dtype), _polars_content(c)) for c in X.get_columns()]
-    return [str(X.schema), X.to_pydict()] if _is_arrow(X) else None
-
-
-def _series_content(column: pd.Series) -> Any:
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return dtype.categories.tolist(), dtype.ordered, column.cat.codes.to_numpy()
-    values = column.to_numpy() if isinstance(dtype, np.dtype) else column.tolist()
-    return repr(dtype), values
-
-
-def _polars_content(column: Any) -> Any:
-    plain = column.dtype.is_float() and not column.null_count()
-    return column.to_numpy() if plain else column.to_list()

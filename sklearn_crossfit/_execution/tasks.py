@@ -55,6 +55,7 @@ def run_task(
     bounds: list[BoundRecipe], seed: int, solver: LinearSolver, task: TaskInput
 ) -> TaskResult:
     result, bound = TaskResult(), bounds[task.bound]
+    bound = bound.for_training or bound
     with collecting(applied_conditions().filters) as result.notices:
         start = perf_counter()
         model = bound.learner

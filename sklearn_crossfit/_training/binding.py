@@ -58,6 +58,12 @@ class BoundRecipe:
             runs_own_code(part, "fit") and has_valid_parameters(part) for part in parts
         )
 
+    @cached_property
+    def for_training(self) -> "BoundRecipe | None":
+        """The same with the data to train on, if that is not the data to predict."""
+        data = self.data.to_train.get(self.readout["response"] or "")
+        return None if data is None else replace(self, data=data)
+
     @property
     def fit_traits(self) -> str:
         """What the data adds to the recipe, and two equal fits must agree on."""
