@@ -58,16 +58,23 @@ def near_copies_of(
     values: np.ndarray, X: Any, among: np.ndarray | None = None
 ) -> list[int]:
     """Return the columns that hold `values`, perhaps rescaled, rounded or with gaps."""
-    if not containers.n_columns(X) or containers.is_sparse(X):
+    if not containers.n_columns(X):
         return []
     rows = np.arange(len(values)) if among is None else np.flatnonzero(among)
-    step = 1 + len(rows) // _COMPARED_ROWS
-    if is_discrete(values):  # rare values must be among the rows
-        firsts = rows[~pd.Index(values[rows]).duplicated()]
-        rows = np.union1d(rows[::step], firsts)
-        table = containers.take_rows(X, rows)
-        return copies_of(values[rows], table) if len(firsts) > 1 else []
-    rows = rows[::step]
+    sample, has_levels = rows[:: 1 + len(rows) // _COMPARED_ROWS], is_discrete(values)
+    if has_levels:  # rare ones must be among the rows
+        sample = np.union1d(sample, rows[~pd.Index(values[rows]).duplicated()])
+    rows = sample
+    if (values[rows] == values[rows[0]]).all():
+        return []
+    if containers.is_sparse(X):
+        # A copy is not zero at both extremes.
+        ends = rows[[values[rows].argmin(), values[rows].argmax()]]
+        filled = np.unique(X[ends].nonzero()[1])
+        found = near_copies_of(values[rows], X[rows][:, filled].toarray())
+        return filled[found].tolist()
+    if has_levels:
+        return copies_of(values[rows], containers.take_rows(X, rows))
     rows = rows[np.argsort(values[rows], kind="stable")]
     probe = rows[np.linspace(0, len(rows) - 1, _SAMPLED_ROWS // 2).astype(int)]
     steps = np.diff(_numbers(X, probe), axis=0)

@@ -29,7 +29,10 @@ def _from_format_1(attributes: dict[str, Any]) -> None:
             "edges": np.linspace(0, 1, counts.shape[1] + 1),
             "counts": counts[None] if len(counts) == 2 else counts[:, None],
         }
+    estimand = attributes.get("estimand")
     if "arm_means_" in attributes:
+        if len(coding["treatment"]["arms"]) > 2:  # the parameter may have been reset
+            estimand = "att" if attributes["arm_means_"].index.nlevels > 1 else "ate"
         means = [attributes.pop("arm_means_"), attributes.pop("arm_stderrs_")]
         kept["unreported"] = np.array(means)
     for name in ("arms_", "effect_names_"):  # read from the coding now
@@ -40,7 +43,7 @@ def _from_format_1(attributes: dict[str, Any]) -> None:
             "exposures": exposures,
             "classes": coding.get("y"),
             "certain": coding.get("certain"),
-            "estimand": attributes.get("estimand"),
+            "estimand": estimand,
         },
         aggregators=extra.get("aggregators", ("mean", "median")),
         target=extra.get("target"),

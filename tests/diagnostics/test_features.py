@@ -57,6 +57,12 @@ def test_a_copy_of_a_binary_outcome_is_named_in_any_table(container):
     assert f"Column {name} of X is the outcome" in warnings_of(table, 1 * (y >= 1))
 
 
+@pytest.mark.parametrize("outcome", [y, 1 * (y > 1)], ids=["numbers", "binary"])
+def test_a_copy_is_found_in_a_sparse_matrix(outcome):
+    table = sparse.csr_array(np.column_stack([X > 1, outcome]))
+    assert "Column 3 of X is the outcome" in warnings_of(table, outcome)
+
+
 def test_a_strong_predictor_is_no_copy():
     noise = np.random.default_rng(1).normal(size=len(y))
     assert warnings_of(FRAME.assign(before=y + 0.3 * noise)) == ""
