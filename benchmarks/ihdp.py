@@ -18,6 +18,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.model_selection import train_test_split
 
 from sklearn_crossfit import (
+    CrossFitWarning,
     DRLearner,
     RLearner,
     SLearner,
@@ -26,7 +27,12 @@ from sklearn_crossfit import (
     crossfit_multi,
 )
 
-ALLOCATIONS = ["overlap", "disjoint", "independence"]
+COLUMNS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "refit": {"refit": True},
+    "disjoint": {"fold_allocation": "disjoint"},
+    "independence": {"fold_allocation": "independence"},
+}
 N_FOLDS = 5
 CLIP = 0.01
 N_TREES = 50
@@ -45,12 +51,12 @@ def forests(seed: int) -> tuple[Any, Any, Any]:
 def our_learners(seed: int) -> dict[tuple[str, str], Any]:
     outcome, propensity, effect = forests(seed)
     learners = {}
-    for allocation in ALLOCATIONS:
-        folds: dict[str, Any] = {"n_folds": N_FOLDS, "fold_allocation": allocation}
-        learners["S", allocation] = SLearner(outcome, **folds)
-        learners["T", allocation] = TLearner(outcome, **folds)
+    for column, options in COLUMNS.items():
+        folds = {"n_folds": N_FOLDS, **options}
+        learners["S", column] = SLearner(outcome, **folds)
+        learners["T", column] = TLearner(outcome, **folds)
         for name, learner in {"X": XLearner, "R": RLearner, "DR": DRLearner}.items():
-            learners[name, allocation] = learner(
+            learners[name, column] = learner(
                 outcome, propensity, effect, clip=CLIP, **folds
             )
     return learners
@@ -92,15 +98,15 @@ def errors(data: pd.DataFrame, seed: int) -> Iterator[tuple[str, str, float]]:
     ours = crossfit_multi(
         our_learners(seed), X, y, treatment=treatment, random_state=seed
     )
-    for (name, allocation), learner in ours.items():
-        yield name, allocation, error(learner.predict(X_test))
+    for (name, column), learner in ours.items():
+        yield name, column, error(learner.predict(X_test))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
     data = pd.read_csv(parser.parse_args().path)
-    warnings.filterwarnings("ignore", "Poor overlap")  # IHDP has it by design
+    warnings.simplefilter("ignore", CrossFitWarning)  # IHDP has poor overlap by design
     results = pd.DataFrame(
         [
             row
@@ -111,8 +117,7 @@ def main() -> None:
     )
     logs = np.log(results.set_index(["learner", "column"])["error"])
     table = np.exp(logs.groupby(level=[0, 1], sort=False).mean()).unstack(sort=False)
-    table[ALLOCATIONS] = table[ALLOCATIONS].div(table["EconML"], axis=0)
-    print("Geometric mean of EconML's error, and of ours as a multiple of it")
+    print("Geometric mean of the error over the replications")
     print(table.round(3).to_string())
 
 

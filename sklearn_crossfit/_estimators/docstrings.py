@@ -104,6 +104,22 @@ treatment_model : classifier, float, str or dict, default=None
     "effect_model": """\
 effect_model : regressor, default=None
     Learns the effect from pseudo-outcomes. None is a well-regularised default.""",
+    "effect_stage": """\
+effect_features : list, slice or callable, default=None
+    The columns of ``X`` that the effect model sees, as a ``Nuisance``'s ``features``.
+    None is all of them. The other models always see all, to remove confounding.
+refit : bool, default=False
+    True trains one effect model, on the out-of-fold pseudo-outcomes of all rows, in
+    place of one per panel. That is faster and gives ``effect_model_``, but is often
+    less accurate, and leaves no ``fit_predict``.""",
+    "effect_model_": """\
+effect_model_ : estimator or list of estimators
+    With ``refit=True``, the fitted effect model, which ``predict`` uses alone. With
+    more than two arms, one for each of ``effect_names_``.""",
+    "outcome_refit": """\
+refit : bool, default=False
+    True trains the outcome model once more, on all rows, and predicts with that fit
+    alone. The panels still run, for ``fit_predict`` and ``nuisance_scores_``.""",
     "outcome_column": """\
 outcome_column : str or int, default=None
     The column of ``X`` that holds the outcome, unless it is passed to ``fit``.""",

@@ -85,15 +85,15 @@ def build_graph(method: Method, named_inputs: bool = True) -> Graph:
             kinds.setdefault(recipe.predict_key(recipes), len(kinds)),
             recipe.declared.window_of,
         )
-    settings = method.settings
+    settings, outputs = method.settings, method.outputs
     refit = None if method.refit is None else nodes[method.refit]
     if refit is not None and refit.deps:
         # A copy in each panel would need nested inputs, which a refit is to spare.
-        # The target must ask for those inputs, so that they are predicted out of fold.
         del nodes[refit.name]
+        outputs = refit.deps
     return Graph(
         tuple(nodes.values()),
-        tuple(sorted(method.outputs)),
+        tuple(sorted(outputs)),
         settings.fold_allocation,
         settings.n_eval_folds,
         bool(settings.nested),

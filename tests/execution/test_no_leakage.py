@@ -11,9 +11,16 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassifierMixin
 
-from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, Nuisance
+from sklearn_crossfit import (
+    CrossFitEstimator,
+    DRLearner,
+    FunctionNuisance,
+    Nuisance,
+    RLearner,
+    XLearner,
+)
 
 ALLOCATIONS = ["overlap", "disjoint", "independence"]
 
@@ -199,3 +206,48 @@ def test_the_same_check_finds_in_sample_inputs_without_nesting(allocation, share
         assert "target" not in trace.leaks
         n_leaky += bool(marked)
     assert 0 < n_leaky < 40
+
+
+class Memoriser(BaseEstimator):
+    """Gives itself away, by its prediction, on a group that it was trained on."""
+
+    def fit(self, X, y, sample_weight=None):
+        self.groups_, self.response_ = X[:, 0], y
+        return self
+
+    def predict(self, X):
+        return 1e6 * np.isin(X[:, 0], self.groups_)
+
+
+class ChanceMemoriser(ClassifierMixin, Memoriser):
+    classes_ = np.array([0, 1])
+
+    def predict_proba(self, X):
+        chance = np.where(self.predict(X), 0.1, 0.5)
+        return np.column_stack([1 - chance, chance])
+
+
+@pytest.mark.filterwarnings("ignore:Column 0 of X identifies the groups")
+@pytest.mark.parametrize("allocation", ALLOCATIONS)
+@pytest.mark.parametrize("n_folds", [3, 6])
+@pytest.mark.parametrize(
+    ("kind", "scale"), [(XLearner, 1), (RLearner, 2), (DRLearner, 2)]
+)
+def test_a_refit_learns_from_pseudo_outcomes_that_are_out_of_fold(
+    kind, scale, n_folds, allocation
+):
+    rng = np.random.default_rng(0)
+    groups, treatment, y = np.arange(240) // 4, np.arange(240) % 2, rng.normal(size=240)
+    learner = kind(
+        Memoriser(),
+        ChanceMemoriser(),
+        Memoriser(),
+        refit=True,
+        n_folds=n_folds,
+        n_repeats=2,
+        fold_allocation=allocation,
+        random_state=0,
+    ).fit(groups[:, None] * 1.0, y, treatment=treatment, groups=groups)
+    # These are the pseudo-outcomes only if no model had seen the row's group.
+    expected = scale * (2 * treatment - 1) * y
+    assert np.allclose(learner.effect_model_.response_, expected)

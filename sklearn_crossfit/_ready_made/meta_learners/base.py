@@ -10,8 +10,10 @@ from ..._data.coding import Coding
 from ..._data.copies import copies_of
 from ..._data.dataset import Dataset
 from ..._estimators import new_rows
+from ..._estimators.refitted import predict_refitted, refitted
 from ..._messages import quote, warn
-from ..._spec.settings import Aggregator
+from ..._spec.method import Method, read_method
+from ..._spec.settings import Aggregator, Settings
 from ..._spec.signatures import as_call
 from ..base import ReadyMade
 from ..formulas import against_control, squeezed
@@ -43,11 +45,13 @@ def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
 
 class MetaLearner(ReadyMade):
     _mode = "predict"
+    refit: bool
 
     def __init__(
         self,
         outcome_model: Any = None,
         *,
+        refit: bool = False,
         outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
@@ -81,6 +85,26 @@ class MetaLearner(ReadyMade):
             _warn_if_treatment_is_a_feature(data)
         return coding
 
+    def _method(self, coding: Coding, settings: Settings) -> Method:
+        if not isinstance(self.refit, bool | np.bool_):
+            raise ValueError(f"refit must be True or False; got {self.refit!r}.")
+        target, nuisances = self._target(coding), self._nuisances(coding)
+        if not self.refit:
+            return read_method(target, nuisances, settings)
+        if "effect" not in nuisances:
+            return read_method(target, nuisances, settings, refit="outcome")
+        # The panels then end at the pseudo-outcome.
+        return read_method(nuisances["effect"].response, nuisances, settings, "effect")
+
+    def _refitted_model(self, nuisance: str) -> Any:
+        name, model = refitted(self)
+        if name != nuisance:
+            raise AttributeError(
+                f"{nuisance}_model_ needs a fit with refit=True. Without it each panel "
+                f"has its own model, in models_[{nuisance!r}]."
+            )
+        return list(model.values()) if isinstance(model, dict) else model
+
     def _estimand(self, coding: Coding) -> str:
         return "the effect of the treatment for each row, given its features"
 
@@ -99,6 +123,7 @@ class MetaLearner(ReadyMade):
         ----------
         X : array, data frame, sparse matrix or list
             A frame's columns are matched by name, and it may lack the treatment.
+            With ``refit=True`` it needs only the ``effect_features``.
         treatment : ignored
             An effect does not depend on the treatment that a row got.
 
@@ -107,12 +132,19 @@ class MetaLearner(ReadyMade):
         ndarray of shape (n,) or (n, n_arms - 1)
             Each arm against the control, in the order of ``effect_names_``.
         """
+        if (name := refitted(self)[0]) is not None:
+            values = predict_refitted(self, X).astype(float, copy=False)
+            return values if name == "effect" else outcome_contrasts(values)
         # Built anew, so that a pickle holds none of this package's functions.
         target = as_call(self._target(self._coding), "The target")
         return new_rows.predict(self, target, X, {})
 
     def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
         """Fit, and predict each row's effect from models that never saw that row.
+
+        Do not test these values, or compare groups that they define: each was trained
+        on the other rows' outcomes, which invents differences. Use
+        :func:`evaluate_effects` for that.
 
         Parameters
         ----------
@@ -123,6 +155,11 @@ class MetaLearner(ReadyMade):
         -------
         ndarray of shape (n,) or (n, n_arms - 1)
         """
+        if self.refit and hasattr(self, "effect_model"):
+            raise ValueError(
+                "fit_predict gives out-of-fold effects, but with refit=True the one "
+                "effect model trains on every row. Set refit=False."
+            )
         return self._fit_predict(X, {"y": y, **variables})
 
     def score(
@@ -164,4 +201,11 @@ def predict_outcomes(self: MetaLearner, X: Any) -> np.ndarray:
     ndarray of shape (n, n_arms)
         In the order of ``arms_``; probabilities for a binary outcome.
     """
+    if refitted(self)[0] == "outcome":
+        return predict_refitted(self, X).astype(float, copy=False)
     return new_rows.predict(self, as_call("outcome", ""), X, {})
+
+
+def outcome_model_(self: MetaLearner) -> Any:
+    """With ``refit=True``, the outcome model that was trained on all rows."""
+    return self._refitted_model("outcome")

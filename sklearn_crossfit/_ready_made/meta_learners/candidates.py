@@ -53,7 +53,7 @@ def validation_data(
             schema, owner = learner._state["schema"], type(learner).__name__
             inner = new_data(prepared, given, schema, owner, given.keys())
             given = inner.variables
-            X = _without(
+            X = without_copies(
                 X, [given[name] for name in in_columns & given.keys()], inner.X
             )
     data = training_data(X, given, {})
@@ -88,7 +88,7 @@ def _presumed_arms(treatment: np.ndarray, several_effects: bool) -> list[Any] | 
     return reading.order_arms("treatment", treatment, None)
 
 
-def _without(X: Any, variables: list[np.ndarray], fallback: Any) -> Any:
+def without_copies(X: Any, variables: list[np.ndarray], fallback: Any) -> Any:
     """Drop variables from the raw X, where they may have another name or scale."""
     X = containers.as_table(X)
     found = [copies_of(values, X) for values in variables]

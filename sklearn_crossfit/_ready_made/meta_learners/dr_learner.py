@@ -43,6 +43,7 @@ class DRLearner(TwoStageLearner):
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(effect_stage)s
     %(outcome_column)s
     %(treatment)s
     %(clip)s
@@ -54,6 +55,7 @@ class DRLearner(TwoStageLearner):
 
     Attributes
     ----------
+    %(effect_model_)s
     %(effect_names_)s
     %(arms_)s
     %(n_clipped_)s
@@ -82,10 +84,7 @@ class DRLearner(TwoStageLearner):
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
-            "effect": nuisances.effect(
-                self.effect_model,
-                coding,
-                (coding.treatment.n_arms or 2) - 1,
-                response=response,
+            "effect": self._effect(
+                coding, (coding.treatment.n_arms or 2) - 1, response=response
             ),
         }

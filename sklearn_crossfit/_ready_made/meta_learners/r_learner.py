@@ -86,6 +86,7 @@ class RLearner(TwoStageLearner):
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(effect_stage)s
     %(outcome_column)s
     %(treatment)s
     %(clip)s
@@ -97,6 +98,7 @@ class RLearner(TwoStageLearner):
 
     Attributes
     ----------
+    %(effect_model_)s
     %(effect_names_)s
     %(arms_)s
     %(n_clipped_)s
@@ -145,13 +147,11 @@ class RLearner(TwoStageLearner):
                 **nuisances.mean_of(
                     "treatment", self.treatment_model, coding, **shared
                 ),
-                "effect": nuisances.effect(self.effect_model, coding, 1, **options),
+                "effect": self._effect(coding, 1, **options),
             }
         rows = partial(rows_of_each_pair, n_arms=n_arms)
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding, **shared),
-            "effect": nuisances.effect(
-                self.effect_model, coding, n_arms - 1, rows=rows, **options
-            ),
+            "effect": self._effect(coding, n_arms - 1, rows=rows, **options),
         }

@@ -6,7 +6,7 @@ from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from .. import nuisances
-from .base import MetaLearner, outcome_contrasts, predict_outcomes
+from .base import MetaLearner, outcome_contrasts, outcome_model_, predict_outcomes
 
 
 @documented
@@ -20,6 +20,7 @@ class SLearner(MetaLearner):
     Parameters
     ----------
     %(outcome_model)s
+    %(outcome_refit)s
     %(outcome_column)s
     %(treatment)s
     %(folds)s
@@ -29,6 +30,8 @@ class SLearner(MetaLearner):
 
     Attributes
     ----------
+    outcome_model_ : estimator
+        With ``refit=True``, the fit on all rows.
     %(effect_names_)s
     %(arms_)s
     %(attributes)s
@@ -47,6 +50,7 @@ class SLearner(MetaLearner):
     """
 
     predict_outcomes = predict_outcomes
+    outcome_model_ = property(outcome_model_)
 
     def _target(self, coding: Coding) -> Any:
         return outcome_contrasts

@@ -6,7 +6,7 @@ from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from .. import nuisances
-from .base import MetaLearner, outcome_contrasts, predict_outcomes
+from .base import MetaLearner, outcome_contrasts, outcome_model_, predict_outcomes
 
 
 @documented
@@ -18,6 +18,7 @@ class TLearner(MetaLearner):
     Parameters
     ----------
     %(outcome_model)s
+    %(outcome_refit)s
     %(outcome_column)s
     %(treatment)s
     %(folds)s
@@ -27,6 +28,8 @@ class TLearner(MetaLearner):
 
     Attributes
     ----------
+    outcome_model_ : list of estimators
+        With ``refit=True``, the fit on all rows of each of ``arms_``.
     %(effect_names_)s
     %(arms_)s
     %(attributes)s
@@ -45,6 +48,7 @@ class TLearner(MetaLearner):
     """
 
     predict_outcomes = predict_outcomes
+    outcome_model_ = property(outcome_model_)
 
     def _target(self, coding: Coding) -> Any:
         return outcome_contrasts

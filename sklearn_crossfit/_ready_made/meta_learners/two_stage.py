@@ -1,11 +1,14 @@
 """What the learners share that train an effect model on pseudo-outcomes."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..._data.coding import Coding
 from ..._results.evidence import Check
+from ..._spec.nuisance import Nuisance
 from ..._spec.settings import Aggregator
+from .. import nuisances
 from ..checks.overlap import overlap, plot_overlap
 from ..checks.variation import treatment_varies
 from ..followups.balance import balance, effective_sizes_, keep_propensities
@@ -19,6 +22,8 @@ class TwoStageLearner(MetaLearner):
         treatment_model: Any = None,
         effect_model: Any = None,
         *,
+        effect_features: Any = None,
+        refit: bool = False,
         outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
@@ -41,6 +46,19 @@ class TwoStageLearner(MetaLearner):
     plot_overlap = plot_overlap
     balance = balance
     effective_sizes_ = effective_sizes_
+
+    @property
+    def effect_model_(self) -> Any:
+        """With ``refit=True``, the fitted effect model; a list with several arms."""
+        return self._refitted_model("effect")
+
+    def _effect(self, coding: Coding, n_columns: int, **options: Any) -> Nuisance:
+        features = self.effect_features
+        if isinstance(features, list | tuple) and not features:
+            coding = replace(coding, has_features=False)
+        return nuisances.effect(
+            self.effect_model, coding, n_columns, features=features, **options
+        )
 
     def _checks(self, coding: Coding) -> list[Check]:
         return [treatment_varies, overlap, partial(keep_propensities, clip=self.clip)]

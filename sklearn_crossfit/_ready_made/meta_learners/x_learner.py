@@ -16,6 +16,7 @@ from ..formulas import (
     squeezed,
 )
 from .base import predict_outcomes
+from .r_learner import rows_of_each_pair, squared_residual
 from .two_stage import TwoStageLearner
 
 
@@ -23,6 +24,18 @@ def imputed_effects(y: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     """Each arm's effect as its own rows show it, then as the control rows do."""
     on_treated = np.broadcast_to((y - outcome[:, 0])[:, None], outcome[:, 1:].shape)
     return np.hstack([on_treated, outcome[:, 1:] - y[:, None]])
+
+
+def own_imputed_effects(
+    y: np.ndarray, treatment: np.ndarray, outcome: np.ndarray
+) -> np.ndarray:
+    """Each row's imputation on its own side, for one model of both sides.
+
+    With weights (d - e)², the sides count as e(1 - e)² to (1 - e)e², which is the ratio
+    in which `blend` mixes them.
+    """
+    on_treated, on_controls = np.hsplit(imputed_effects(y, outcome), 2)
+    return np.where(treatment[:, None] == 0, on_controls, on_treated)
 
 
 def rows_of_each_side(treatment: np.ndarray, n_arms: int) -> np.ndarray:
@@ -46,13 +59,15 @@ class XLearner(TwoStageLearner):
     Each arm's rows are compared with the other arm's outcome model, an effect model is
     fitted on each side, and the propensity blends the two. It suits arms of very
     different sizes. With two arms nothing is divided by a propensity, so nothing is
-    clipped.
+    clipped. With ``refit=True`` a single effect model learns from both sides, with
+    weights that blend them in the same way, so it must take ``sample_weight``.
 
     Parameters
     ----------
     %(outcome_model)s
     %(propensity_model)s
     %(effect_model)s
+    %(effect_stage)s
     %(outcome_column)s
     %(treatment)s
     %(clip)s
@@ -64,6 +79,7 @@ class XLearner(TwoStageLearner):
 
     Attributes
     ----------
+    %(effect_model_)s
     %(effect_names_)s
     %(arms_)s
     %(n_clipped_)s
@@ -89,17 +105,24 @@ class XLearner(TwoStageLearner):
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
         n_arms = coding.treatment.n_arms or 2
-        rows = partial(rows_of_each_side, n_arms=n_arms)
+        if self.refit:
+            floors = coding.treatment.floors
+            effect = self._effect(
+                coding,
+                n_arms - 1,
+                response=own_imputed_effects,
+                rows=partial(rows_of_each_pair, n_arms=n_arms),
+                weight=partial(squared_residual, n_arms=n_arms, floors=floors),
+            )
+        else:
+            rows = partial(rows_of_each_side, n_arms=n_arms)
+            effect = self._effect(
+                coding, 2 * (n_arms - 1), response=imputed_effects, rows=rows
+            )
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
-            "effect": nuisances.effect(
-                self.effect_model,
-                coding,
-                2 * (n_arms - 1),
-                response=imputed_effects,
-                rows=rows,
-            ),
+            "effect": effect,
         }
 
     def _divisors(self, n_arms: int) -> Collection[int]:
