@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy, deepcopy
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType, ModuleType, NoneType
+from types import BuiltinFunctionType, FrameType, FunctionType, ModuleType, NoneType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +18,14 @@ _VALUES = frozenset(
     {NoneType, bool, int, float, str, bytes, FunctionType, type(pd.NA), pd.Timestamp}
     | {np.bool_, np.int64, np.float32, np.float64, np.str_, type(Path())}
 )
-_NEVER_COPIED = (type, FunctionType, BuiltinFunctionType, ModuleType, FrozenEstimator)
+_NEVER_COPIED = (
+    type,
+    FunctionType,
+    BuiltinFunctionType,
+    FrameType,
+    ModuleType,
+    FrozenEstimator,
+)
 
 
 def are_immutable(values: Any) -> bool:
@@ -31,7 +38,7 @@ def private_copy(value: T) -> T:
     """
     kind: Any = type(value)
     given: Any = value
-    if kind in _VALUES or isinstance(value, _NEVER_COPIED):
+    if kind in _VALUES:
         return value
     if kind is np.ndarray and not given.dtype.hasobject:
         return given.copy(order="K")
@@ -39,12 +46,14 @@ def private_copy(value: T) -> T:
         given.values() if kind is dict else given
     ):
         return kind(given)
+    if _stays_shared(value):
+        return value
     if _is_record(kind) and are_immutable(vars(value).values()):
         twin = object.__new__(kind)  # faster, and it runs none of the class's code
         vars(twin).update(vars(value))
         return twin
     parts = list(_parts(value))
-    ready = {id(part): part for part in parts if isinstance(part, _NEVER_COPIED)}
+    ready = {id(part): part for part in parts if _stays_shared(part)}
     for part in parts:
         if isinstance(part, pd.DataFrame | pd.Series):  # deepcopy shares their cells
             ready[id(part)] = detach(part.copy())
@@ -60,9 +69,18 @@ def private_copy(value: T) -> T:
     return value
 
 
+def _stays_shared(value: object) -> bool:
+    kind = type(value)
+    if isinstance(value, dict):  # a model may keep its caller's globals
+        return "__builtins__" in value
+    # A copy would close a resource that the original still uses.
+    has_resource = hasattr(kind, "__del__") and not hasattr(kind, "__deepcopy__")
+    return has_resource or issubclass(kind, _NEVER_COPIED)
+
+
 def _is_record(kind: type) -> bool:
     """Tell whether a class keeps all in its attributes, and is copied as usual."""
-    special = {"__slots__", "__new__", "__del__", "__deepcopy__", "__reduce__"}
+    special = {"__slots__", "__new__", "__deepcopy__", "__reduce__"}
     has_attributes = kind.__dictoffset__ != 0
     return has_attributes and all(
         special.isdisjoint(vars(c)) for c in kind.__mro__[:-1]
@@ -76,7 +94,7 @@ def _parts(value: Any) -> Iterator[Any]:
         if type(part) not in _VALUES and id(part) not in seen:
             seen.add(id(part))
             yield part
-            if not isinstance(part, (*_NEVER_COPIED, pd.DataFrame, pd.Series)):
+            if not (_stays_shared(part) or isinstance(part, pd.DataFrame | pd.Series)):
                 pending += gc.get_referents(part)
 
 

@@ -19,6 +19,7 @@ from sklearn import get_config
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.validation import validate_data
 
 from .._data import containers
 from .._data.dataset import Dataset
@@ -60,7 +61,7 @@ class Features(NamedTuple):
     key: Hashable
     data: Dataset
     width: int
-    names: list[str] | None
+    names: np.ndarray | None
 
 
 class LinearSolver:
@@ -191,18 +192,22 @@ def _read_features(bound: BoundRecipe, rows: Rows) -> Features | None:
     if not all(map(containers.has_plain_numbers, inputs.values())):
         return None
     X = training_matrix(readout, Rows(data, rows.positions[:1], inputs))
-    width, labels = containers.n_columns(X), containers.column_labels(X) or []
-    names = [label for label in labels if isinstance(label, str)]
-    is_named_alike = len(set(labels)) == len(labels) and len(names) in (0, len(labels))
-    if not (width and is_named_alike and containers.has_plain_numbers(X)):
+    width, is_frame = containers.n_columns(X), not isinstance(X, np.ndarray)
+    if not (width and containers.has_plain_numbers(X)):
+        return None
+    probe = Ridge()  # to learn which names scikit-learn reads, and if it takes them
+    try:
+        if is_frame:
+            validate_data(probe, X, skip_check_array=True)
+    except (TypeError, ValueError):
         return None
     appended = [*readout["inputs"], readout["vary"]]
     sources = tuple(id(data.variables.get(name or "")) for name in appended)
     key = id(data.X), bound.fit_traits, sources, width
     n_cells = data.n_rows * (containers.n_columns(data.X) or 0)
-    if labels and n_cells <= _SMALL_FRAME and containers.has_plain_numbers(data.X):
+    if is_frame and n_cells <= _SMALL_FRAME and containers.has_plain_numbers(data.X):
         data = replace(data, X=_as_floats(data.X))
-    return Features(key, data, width, names or None)
+    return Features(key, data, width, getattr(probe, "feature_names_in_", None))
 
 
 def _as_floats(X: Any) -> np.ndarray:
@@ -295,8 +300,8 @@ def _solve(
         scaler.n_samples_seen_ = np.float64(unweighted.weight)
     for step in steps:
         step.n_features_in_ = features.width
-    if features.names:
-        steps[0].feature_names_in_ = np.array(features.names, dtype=object)
+    if features.names is not None:
+        steps[0].feature_names_in_ = features.names.copy()
     return True
 
 

@@ -227,3 +227,18 @@ def test_a_learner_may_write_every_prediction_to_one_array():
         for learner in (Buffered(), Ridge())
     )
     assert_allclose(found, expected)
+
+
+def test_a_copy_of_a_model_closes_nothing_of_the_original():
+    class Engine:
+        def __init__(self):
+            self.lock = threading.Lock()
+            self.lock.acquire()
+
+        def __del__(self):
+            self.lock.release()
+
+    node = FunctionNuisance(
+        lambda: [Engine()], lambda model, X: np.full(len(X), model[0].lock.locked())
+    )
+    assert_array_equal(predictor(node).fit(X).predict(X), 1)

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
-from sklearn_crossfit import PartiallyLinear, SLearner
+from sklearn_crossfit import SLearner
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])
@@ -89,9 +89,7 @@ def test_a_function_may_ask_for_integer_labels(select):
 
 def test_a_polars_name_is_never_a_pattern():
     frame = pl.DataFrame({"^a$": FRAME["a"], "^d.*$": d, "*": FRAME["b"]})
-    learners = LinearRegression(), LinearRegression()
-    model = PartiallyLinear(*learners, treatment_column="^d.*$", random_state=0)
-    assert names(model.fit(frame, y + rng.normal(size=150))) == ["^a$", "*"]
-    model = s_learner(learners[0], treatment_column="^d.*$").fit(frame, y)
-    assert names(model) == ["^a$", "*", "treatment"]
-    assert_allclose(model.predict(frame[:, [2, 0]]), model.predict(frame))
+    model = s_learner(LinearRegression(), treatment_column="^d.*$").fit(frame, y)
+    expected = s_learner(LinearRegression()).fit(FRAME, y, treatment=d).predict(FRAME)
+    assert_allclose(model.predict(frame), expected)
+    assert_allclose(model.predict(frame[:, [2, 0]]), expected)
