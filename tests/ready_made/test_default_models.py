@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.special import expit, softmax
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import get_tags
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.designs import DESIGNS
 from sklearn_crossfit._ready_made.default_models import (
@@ -44,6 +46,33 @@ def fit_predict(model, X, y, **params):
 
 def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
+
+
+@parametrize_with_checks(
+    [default_regressor(), default_classifier()],
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "Weights are not counts."
+        for kind in ("dense", "sparse")
+    },
+)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+def test_models_pickled_in_format_1_predict_what_they_did():
+    # Too small for trees, so that they hold no class of scikit-learn's.
+    stored = Path(__file__).with_name("default_models_format_1.pickle").read_bytes()
+    for model, X, expected in pickle.loads(stored):
+        assert not hasattr(model, "_format")
+        method = model.predict_proba if is_classifier(model) else model.predict
+        assert_allclose(method(X), expected, rtol=1e-10)
+
+
+def test_a_model_from_a_newer_release_is_refused(model):
+    fitted = fit(model, np.eye(4), np.arange(4.0))
+    fitted._format += 1
+    with pytest.raises(ValueError, match="Upgrade"):
+        pickle.loads(pickle.dumps(fitted))
 
 
 def test_estimator_conventions(model):
@@ -146,7 +175,7 @@ def test_wide_sparse_input_stays_sparse(rng):
     assert peak < n * p * 8 / 10
 
 
-@pytest.mark.parametrize("shape", [(2, 1), (3, 5), (2, 60), (7, 60)])
+@pytest.mark.parametrize("shape", [(1, 60), (2, 1), (3, 5), (2, 60), (7, 60)])
 def test_tiny_samples(model, rng, shape):
     fitted = fit(model, rng.normal(size=shape), np.linspace(0, 1, shape[0]))
     assert np.all(np.abs(predict(fitted, rng.normal(size=shape))) < 3)

@@ -46,7 +46,9 @@ def likeness(values: Any, weight: np.ndarray, groups: np.ndarray | None) -> Any:
     members = sparse.csr_array((weight, (groups, np.arange(len(groups)))))
     apart = spread(sparse.csr_array(sparse.diags(weight)) @ values, weight)
     together = spread(members @ values, np.bincount(groups, weight))
-    return np.clip((together / np.maximum(apart, 1e-100) - 1) / others, 0, 1)
+    varies = apart > 1e-12 * mean**2 * (weight @ weight)
+    ratio = together / np.where(varies, apart, 1)
+    return np.where(varies, np.clip((ratio - 1) / others, 0, 1), 1.0)
 
 
 def design_effect(

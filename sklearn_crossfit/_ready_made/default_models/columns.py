@@ -12,19 +12,36 @@ _KINDS = {
     **dict.fromkeys(["decimal", "boolean", "empty"], "number"),
     **dict.fromkeys(["datetime64", "datetime", "date"], "date"),
     **dict.fromkeys(["timedelta64", "timedelta"], "duration"),
+    "period": "period",
 }
-_FEW_LEVELS = 20
-_SMALL_LEVEL = 10
+FEW_LEVELS = 20
+_SMALL_LEVEL = 6
+_STRAYS = (
+    "holds numbers or dates as text, but {:.1%} of its rows are written differently "
+    "from the rest, and count as missing"
+)
+_AMBIGUOUS = (
+    "holds dates as text, and no value settles the order of day, month and year. It is "
+    "read as categories, which adjusts for little"
+)
+_UNREADABLE = (
+    "seems to hold numbers or dates as text, in a form that cannot be read. It is read "
+    "as categories, which adjusts for little"
+)
 
 
 def labels(column: pd.Series) -> pd.Series:
     """Return each value as text, with "" for a missing one."""
-    # A missing value turns integer codes into floats; 1.0 is still the level 1.
-    texts = [
-        str(int(value) if isinstance(value, float) and value.is_integer() else value)
-        for value in column.tolist()
-    ]
-    return pd.Series(texts, dtype=object).where(column.notna().to_numpy(), "")
+    values = column.to_numpy(dtype=object)
+    if pd.api.types.infer_dtype(values) != "string":
+        # A missing value turns integer codes into floats; 1.0 is still the level 1.
+        values = [
+            str(
+                int(value) if isinstance(value, float) and value.is_integer() else value
+            )
+            for value in values
+        ]
+    return pd.Series(values, dtype=object).where(column.notna().to_numpy(), "")
 
 
 def column_kind(column: pd.Series) -> tuple[str, str | None]:
@@ -36,42 +53,30 @@ def column_kind(column: pd.Series) -> tuple[str, str | None]:
     # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
     if declared and inferred != "string" and column.nunique() > 2:
         return "category", None
-    if inferred in _KINDS or inferred == "period":
-        return _KINDS.get(inferred, "period"), None
-    texts = labels(column).str.strip()
-    distinct = pd.Series(texts.unique(), dtype=object)
-    values = distinct[has_digits(distinct)]
-    mostly_unique = len(distinct) > (texts != "").sum() / 2
-    many = mostly_unique or len(values) > _FEW_LEVELS
-    codes = values.str.fullmatch(r"\d+").all() and (
-        declared or not many or values.str.match(r"0\d").any()
+    if inferred in _KINDS:
+        return _KINDS[inferred], None
+    counts = labels(column).value_counts(sort=False).drop("", errors="ignore")
+    texts = counts.index.to_series().str.strip()
+    mostly_unique = len(counts) > counts.sum() / 2
+    values = texts[has_digits(texts)]
+    many = mostly_unique or len(values) > FEW_LEVELS
+    is_code = (declared or not many or values.str.match(r"0\d").any()) and all(
+        map(str.isdigit, values)
     )
-    if 2 * len(values) > len(distinct) and not codes:
+    if 2 * len(values) > len(texts) and not is_code:
         notations = best_notations(values)
         if len(notations) == 1:
-            unread = texts.isin(values[np.isnan(read(values, notations[0]))]).mean()
+            unread = counts[values.index][np.isnan(read(values, notations[0]))].sum()
             if unread and many:
-                _doubt(
-                    column,
-                    f"holds numbers or dates as text, but {unread:.1%} of its rows are "
-                    "written differently from the rest, and count as missing",
-                )
+                _doubt(column, _STRAYS.format(unread / len(column)))
             if many or not unread:
                 return "number", notations[0]
-        elif len(values) > _FEW_LEVELS and (notations or look_like_values(values)):
-            _doubt(
-                column,
-                "holds dates as text, and no value settles the order of day, month and "
-                "year. It is read as categories, which adjusts for little"
-                if notations
-                else "seems to hold numbers or dates as text, in a form that cannot be "
-                "read. It is read as categories, which adjusts for little",
-            )
+        elif len(values) > FEW_LEVELS and look_like_values(values):
+            _doubt(column, _AMBIGUOUS if notations else _UNREADABLE)
             return "unread", None
-    has_spaces = distinct[distinct != ""].str.contains(r"\S\s+\S").mean() > 0.5
-    return "text" if has_spaces and (
-        mostly_unique or len(distinct) > 50
-    ) else "category", None
+    has_spaces = texts.str.contains(r"\S\s+\S").mean() > 0.5
+    is_text = has_spaces and (mostly_unique or len(texts) > 50)
+    return "text" if is_text else "category", None
 
 
 def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) -> bool:
@@ -80,8 +85,8 @@ def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) ->
     Warn if they do, and the levels are too small to learn.
     """
     levels = pd.factorize(labels(column))[0]
-    if trend is not None and levels.max() >= _FEW_LEVELS:
-        bins = pd.Series(trend).rank(pct=True).mul(_FEW_LEVELS).round().fillna(-1)
+    if trend is not None and levels.max() >= FEW_LEVELS:
+        bins = pd.Series(trend).rank(pct=True).mul(FEW_LEVELS).round().fillna(-1)
         rest = y - pd.Series(y).groupby(bins).transform("mean").to_numpy()
     else:
         rest = y - y.mean()
@@ -91,11 +96,12 @@ def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) ->
         if not rows.any() or not (pairs := mates(ones, levels[rows]) * len(ones) / 2):
             return 0.0
         alike = likeness(rest[rows], ones, levels[rows])
+        # The correlation's z-score, unless the levels explain too little to matter.
         return alike * pairs**0.5 if alike * rest[rows].var() > 0.03 * y.var() else 0.0
 
     small = np.bincount(levels)[levels] < _SMALL_LEVEL
     n_small = len(np.unique(levels[small]))
-    if n_small > 2 * _FEW_LEVELS and small.mean() > 0.25 and evidence(small) > 4:
+    if n_small > 2 * FEW_LEVELS and small.mean() > 0.25 and evidence(small) > 4:
         warn(
             f"Column {quote(column.name)} predicts the target, but {small.mean():.0%} "
             f"of its rows are in {n_small} levels with fewer than {_SMALL_LEVEL} rows "

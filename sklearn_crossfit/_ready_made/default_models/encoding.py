@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.preprocessing import normalize
 
-from .columns import column_kind, labels, levels_matter
+from .columns import FEW_LEVELS, column_kind, labels, levels_matter
 from .text_values import has_digits, read, seconds
 
 _MAX_TOKENS = 20_000
@@ -25,9 +25,9 @@ def as_table(X: Any) -> Any:
     if sparse.issparse(X):
         table = sparse.csr_array(X)
     elif type(X).__module__.partition(".")[0] == "polars":
-        columns = X.get_columns() if hasattr(X, "columns") else [X]
+        columns = X.to_dict() if hasattr(X, "columns") else {0: X}
         # DataFrame.to_pandas would need pyarrow.
-        table = pd.DataFrame({c.name: pd.Series(c.to_numpy()) for c in columns})
+        table = pd.DataFrame({k: pd.Series(c.to_numpy()) for k, c in columns.items()})
     elif isinstance(X, pd.DataFrame | pd.Series):
         table = pd.DataFrame(X)
     else:
@@ -65,13 +65,14 @@ def learn_encoding(table: Any, y: np.ndarray) -> dict[str, Any]:
         if kind != "number":
             encoding["kinds"][j] = kind
         if kind in _LABELS:
-            encoding["tokens"][j] = _frequent_tokens(column, kind)
-        if kind == "category":
-            levels_matter(column, y, None)
-        # What reads as a number or a month may be a code with effects of its own.
-        coded = notation or kind == "period"
-        if coded and levels_matter(column, y, _floats(column, kind, notation)):
-            encoding["tokens"][j] = _frequent_tokens(column, kind)
+            encoding["tokens"][j] = tokens = _frequent_tokens(column, kind)
+            if len(tokens) > FEW_LEVELS and _are_names(column, kind, tokens):
+                levels_matter(column, y, None)
+        if notation or kind == "period":
+            # What reads as a number or a month may be a code with effects of its own.
+            trend = _floats(column, kind, notation)
+            if levels_matter(column, y, trend):
+                encoding["tokens"][j] = _frequent_tokens(column, kind)
     numbers = _numbers(table, encoding)
     if sparse.issparse(numbers):
         gaps = np.isnan(numbers.data)
@@ -126,6 +127,13 @@ def _frequent_tokens(column: pd.Series, kind: str) -> list[str]:
     # A token seen once can only memorise its row.
     repeated = sorted((-count, token) for token, count in counts.items() if count > 1)
     return [token for _, token in repeated[:_MAX_TOKENS]]
+
+
+def _are_names(column: pd.Series, kind: str, tokens: list[str]) -> bool:
+    """Whether values are levels, as are texts that repeat and share few words."""
+    if kind != "text":
+        return kind == "category"
+    return labels(column).nunique() < min(0.75 * len(column), 2 * len(tokens))
 
 
 def _indicators(column: pd.Series, kind: str | None, tokens: list[str]) -> Any:

@@ -252,8 +252,8 @@ def _group_codes(groups: Any, used: np.ndarray) -> np.ndarray | None:
     codes = pd.factorize(np.asarray(groups))[0]
     if codes.min() < 0:
         raise ValueError("groups has missing values. Give each row a group.")
-    # A lone group has nothing to be compared with.
-    return codes if np.ptp(codes[used]) else None
+    # One group in all, or one for each row, says nothing about which rows are alike.
+    return codes if 1 < len(np.unique(codes[used])) < used.sum() else None
 
 
 def _normalised_weights(sample_weight: Any, n: int) -> np.ndarray:

@@ -47,6 +47,9 @@ def fit_coefficients(
     others = mates(weight, groups)
     between = likeness(kept, first.weight, first.groups)
     shared = likeness(y, weight, groups)
+    # A few rows or groups are easily told apart by a curve.
+    scarcity = (1 + others * shared * between) / len(y)
+    hurdle *= 1 + 30 * scarcity * (kind > LINE)
     uneven = _unevenness(kept, first) if cautious else 1
     noise, typical = 1.0, 0.1
     for _ in range(6 if logistic else 1):
@@ -89,7 +92,7 @@ def fit_coefficients(
 def _hurdles(model: dict[str, Any]) -> np.ndarray:
     """Return roughly the squared z-score that each term needs to stay in the model."""
     doubt = model["doubt"]
-    lines, curves = np.ones(1 + len(doubt)), 1 + 0.4 * doubt[model["curved"]]
+    lines, curves = np.full(1 + len(doubt), 1.4), 1 + 0.4 * doubt[model["curved"]]
     pairs = 2 + 1.6 * doubt[model["pairs"]].sum(axis=0)
     found = [1.3] * len(model["surfaces"]) + [2] * len(model["steps"])
     return np.concatenate([lines, curves, pairs, found])

@@ -23,9 +23,10 @@ def learn_screen(
         screen = {"columns": np.arange(p)[-_MAX_COLUMNS:], "coef": None}
         return screen, apply_screen(X, screen)
     few = sample.take(np.sort(rng.permutation(n)[:_MAX_ROWS]))
-    columns = _strong_columns(few)
+    inflation = design_effect(*few)
+    columns = _strong_columns(few, inflation)
     fold = sample.folds(5 if n <= _MAX_ROWS else 2, rng)
-    coef, score = _ridge_score(sample, columns, fold)
+    coef, score = _ridge_score(sample, inflation, columns, fold)
     screen = {"columns": columns, "coef": coef}
     return screen, np.column_stack([score, _take(X, columns)])
 
@@ -54,11 +55,10 @@ def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
 
 
-def _strong_columns(sample: Sample) -> np.ndarray:
+def _strong_columns(sample: Sample, inflation: np.ndarray) -> np.ndarray:
     """Select forwards, while a line or a parabola explains more than chance would."""
-    X, y, weight, groups = sample
+    X, y, weight, _ = sample
     p = X.shape[1]
-    inflation = design_effect(X, y, weight, groups)
     squares = X**2
     mean, scale = _moments(X, weight)
     square_mean, square_scale = _moments(squares, weight)
@@ -99,7 +99,7 @@ def _strong_columns(sample: Sample) -> np.ndarray:
 
 
 def _ridge_score(
-    sample: Sample, kept: np.ndarray, fold: np.ndarray
+    sample: Sample, inflation: np.ndarray, kept: np.ndarray, fold: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ridge coefficients of the other columns, and their out-of-fold score.
 
@@ -110,7 +110,7 @@ def _ridge_score(
     mean, scale = _moments(X, weight)
     # Standardising in full would give a rare token as much say as a common one.
     filled = (X != 0).sum(axis=0) / n
-    gain = np.sqrt(np.minimum(1, 5 * filled) / design_effect(*sample)) / scale
+    gain = np.sqrt(np.minimum(1, 5 * filled) / inflation) / scale
     others = np.ones(p, dtype=bool)
     others[kept] = False
 

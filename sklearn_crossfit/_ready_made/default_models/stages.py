@@ -100,7 +100,8 @@ def _fit_trees(
     )
     trees.fit(*train[:3], X_val=X, y_val=y, sample_weight_val=weight)
     fitted = trees.predict(X)
-    gain = weight * (y**2 - (y - fitted) ** 2)
-    chance = len(gain) * gain.var() * design_effect(fitted, y, weight, groups)
+    pull = 2 * weight * y * fitted
+    gain = pull.sum() - weight @ fitted**2
+    stderr = np.sqrt(pull @ pull * design_effect(fitted, y, weight, groups))
     errors = 2 if cautious or groups is not None else 1
-    return trees if gain.sum() > errors * chance**0.5 + 1e-6 else None
+    return trees if gain > errors * stderr + 1e-6 else None

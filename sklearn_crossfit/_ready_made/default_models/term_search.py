@@ -81,7 +81,7 @@ def _find_steps(
     model: dict[str, Any],
 ) -> list[Step]:
     """Choose jumps greedily, in all rows or on one side of a two-valued column."""
-    ranked = np.argsort(model["doubt"])
+    ranked = np.argsort(model["doubt"].astype(np.float32), kind="stable")
     binary = [j for j in ranked if j not in model["curved"] and np.ptp(X[:, j]) > 0]
     gates = [(0, -np.inf, np.inf)]
     for j in binary[:_MAX_GATES]:

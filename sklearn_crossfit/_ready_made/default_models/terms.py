@@ -53,23 +53,29 @@ def learn_terms(X_all: np.ndarray, sample: Sample) -> dict[str, Any]:
     gram = basis.T @ basis + 10 * np.eye(basis.shape[1])
     coef = np.linalg.solve(gram, basis.T @ (root * y))
     pull = root * (root * y - basis @ coef)
-    inflation = design_effect(lines, y, weight, groups)
-    strength = coef[1 : X.shape[1] + 1] ** 2 / inflation
-    # Rounding settles ties between duplicate columns the same way everywhere.
-    order = np.argsort(-strength.astype(np.float32), kind="stable")
-    # The weaker a column's line, the more evidence its other terms will need.
-    model["doubt"] = doubt = np.log1p(np.argsort(order))
-    model["inflation"] = inflation
+    noise = pull @ pull / weight.sum() + 1e-12
+    model["inflation"] = inflation = design_effect(lines, y, weight, groups)
+    score = coef[1 : X.shape[1] + 1] ** 2 * weight.sum() / (noise * inflation)
+    model["doubt"] = doubt = _doubt(score)
     lines = np.clip(lines, -3, 3)
     gain = ((lines.T * pull) @ lines) ** 2 / (1 + (lines.T**2 * weight) @ lines**2)
-    gain /= np.minimum.outer(inflation, inflation) * (
-        pull @ pull / weight.sum() + 1e-12
-    )
+    gain /= noise * np.minimum.outer(inflation, inflation)
     gain -= 1.5 * np.add.outer(doubt, doubt)
     pairs = np.array(np.triu_indices(X.shape[1], 1))
     order = np.argsort(-gain[*pairs].astype(np.float32), kind="stable")
     model["pairs"] = pairs[:, order[: min(_MAX_PAIRS, len(y) // 4)]]
     return model
+
+
+def _doubt(score: np.ndarray) -> np.ndarray:
+    """Return what each column adds to the evidence asked of its nonlinear terms.
+
+    Columns with a strong line, by its squared z-score, are the likeliest to have more.
+    """
+    # Rounding settles ties between duplicate columns the same way everywhere.
+    rank = 1 + np.argsort(np.argsort(-score.astype(np.float32), kind="stable"))
+    # Among many columns of noise, one is first by chance.
+    return np.maximum(np.log(rank), np.log(len(rank)) - score / 8) ** 2 / 2
 
 
 def _lines(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:

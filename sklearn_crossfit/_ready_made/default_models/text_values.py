@@ -63,7 +63,12 @@ def best_notations(texts: pd.Series) -> list[str]:
 def read(texts: pd.Series, notation: str) -> np.ndarray:
     """Return numbers, or seconds since 1970, with NaN for what cannot be read."""
     if notation[0] in _NUMBER:
-        return np.array([_number(text, notation[0], notation[1:]) for text in texts])
+        numbers = np.full(len(texts), np.nan)
+        if notation == ".":  # several times faster, for those that it can read
+            numbers[:] = pd.to_numeric(texts, errors="coerce")
+        left = ~np.isfinite(numbers)
+        numbers[left] = [_number(t, notation[0], notation[1:]) for t in texts[left]]
+        return numbers
     clock = np.zeros(len(texts))
     if notation != "ISO8601":
         parts = texts.str.extract(_CLOCK)

@@ -1,0 +1,137 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_crossfit import CrossFitWarning
+from sklearn_crossfit._ready_made.default_models.learners import DefaultRegressor
+
+N = 300
+rng = np.random.default_rng(0)
+x = pd.Series(rng.normal(size=N))
+y = (x + 0.5 * rng.normal(size=N)).to_numpy()
+amount = (5_000 + 3_000 * x).round()
+day = pd.Timestamp("2020-01-01") + pd.to_timedelta((300 * x).round(), unit="D")
+minute = day + pd.to_timedelta(rng.integers(1440, size=N), unit="min")
+month, quarter = (day.dt.to_period(step) for step in "MQ")
+gaps = np.arange(N) % 20 == 0
+european = str.maketrans(",.", ".,")
+# Each of 100 codes has three rows with a like target, in no order.
+code = pd.Series(rng.permutation(100)[(x.rank().astype(int) - 1) // 3])
+
+
+def fitted(column):
+    return DefaultRegressor(random_state=0).fit(column.to_frame("c"), y)
+
+
+def predictions(X):
+    return DefaultRegressor(random_state=0).fit(X[:240], y[:240]).predict(X[240:])
+
+
+FORMS = {
+    "integers": (amount.map("{:.0f}".format), amount),
+    "thousands": (amount.map("{:,.0f}".format), amount),
+    "currency": (amount.map("${:,.2f}".format), amount),
+    "accounts": (amount.map(lambda a: f"({-a:,})" if a < 0 else f"{a:,}"), amount),
+    "percent": (amount.map("{:.1f} %".format), amount),
+    "unit": (amount.map("{:.0f} kg".format), amount),
+    "decimal comma": (amount.map("{:,.2f} €".format).str.translate(european), amount),
+    "grouping point": (amount.map("{:,.0f}".format).str.translate(european), amount),
+    "question marks": (amount.astype(str).mask(gaps, "?"), amount.mask(gaps)),
+    "numbers and words": (
+        amount.astype(object).mask(gaps, "refused"),
+        amount.mask(gaps),
+    ),
+    "ISO": (day.dt.strftime("%Y-%m-%d").mask(gaps, "n/a"), day.mask(gaps)),
+    "time zone": (minute.dt.strftime("%Y-%m-%dT%H:%M:00+02:00"), minute),
+    "day first": (minute.dt.strftime("%d.%m.%Y %H:%M"), minute),
+    "month first": (minute.dt.strftime("%m/%d/%y %I:%M %p"), minute),
+    "month names": (day.dt.strftime("%d%b%Y"), day),
+    "periods": (day.dt.to_period("D").mask(gaps), day.mask(gaps)),
+    "months": (month, month.dt.start_time),
+    "quarters as text": (quarter.astype(str), quarter),
+}
+
+
+@pytest.mark.parametrize(("messy", "clean"), FORMS.values(), ids=FORMS)
+def test_values_left_as_text_give_the_clean_result(messy, clean):
+    expected = predictions(clean.to_frame())
+    assert np.corrcoef(expected, x[240:])[0, 1] > 0.9
+    assert_allclose(predictions(messy.to_frame()), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["currency", "day first"])
+def test_text_is_read_in_any_container(form):
+    pl = pytest.importorskip("polars")
+    messy, clean = FORMS[form]
+    for X in (pl.DataFrame({"c": messy.tolist()}), messy.to_numpy(object)[:, None]):
+        assert_allclose(predictions(X), predictions(clean.to_frame()), atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [str, object])
+def test_a_mark_that_training_rows_lacked_is_a_missing_value(dtype):
+    model = fitted(x.astype(dtype))
+    new = model.predict(pd.DataFrame({"c": ["1.5", "?", None]}))
+    assert new[0] == pytest.approx(1.5, abs=0.3)
+    assert new[1] == new[2]
+
+
+def test_another_notation_is_refused_after_the_fit():
+    with pytest.raises(ValueError, match="'c'.*cannot read '2020-01-13'"):
+        fitted(FORMS["day first"][0]).predict(pd.DataFrame({"c": ["2020-01-13"]}))
+
+
+@pytest.mark.parametrize("rows", [5, 25])
+def test_codes_keep_effects_of_their_own(rows):
+    n_levels = N // 2 // rows
+    zips = rng.permutation(n_levels)[(x.rank().astype(int) - 1) // (2 * rows)]
+    column = pd.Series(10_001 + 7 * zips).astype(str)
+    assert np.std(fitted(column).predict(column.to_frame("c")) - x) < 0.4
+
+
+DOUBTS = {
+    "no value settles": day.dt.strftime("%m/")
+    + (day.dt.day % 12 + 1).astype(str)
+    + "/2020",
+    "cannot be read": day.dt.strftime("%Y-W%U"),
+    "written differently": amount.astype(str).mask(x < -1.5, "<500"),
+    "100 levels with fewer than 6 rows": code.map("c{}".format),
+    "so many small levels": code.map("School no{}".format),
+    "Merge them": (10_001 + code).astype(str),
+}
+
+
+@pytest.mark.parametrize(("evidence", "column"), DOUBTS.items(), ids=DOUBTS)
+def test_a_column_that_cannot_be_used_well_is_named(evidence, column):
+    with pytest.warns(CrossFitWarning, match=f"Column 'c' .*{evidence}") as whole:
+        fitted(column)
+    with pytest.warns(CrossFitWarning) as part:
+        DefaultRegressor().fit(column.to_frame("c")[30:], y[30:])
+    texts = [re.sub(r"[\d.]+", "", str(w.message)) for w in [*whole, *part]]
+    assert len(texts) == 2
+    assert texts[0] == texts[1]
+
+
+def test_a_polars_column_is_named_too():
+    pl = pytest.importorskip("polars")
+    X = pl.DataFrame({"week": DOUBTS["cannot be read"].tolist()})
+    with pytest.warns(CrossFitWarning, match="Column 'week'"):
+        DefaultRegressor().fit(X, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_categories_and_free_text_get_no_warning():
+    k = pd.Series(range(N))
+    X = pd.DataFrame(
+        {
+            "identifier": k.map("A-{}".format),
+            "unrelated levels": (k % 100).map("c{}".format),
+            "band": pd.cut(x, 4, labels=["<10", "10-20", "20-30", "30+"]).astype(str),
+            "children": pd.cut(x, 4, labels=["0", "1", "2", "3+"]).astype(str),
+            "seat": k.map(lambda i: f"{i % 30}{'ABCDEF'[i % 7 % 6]}"),
+            "note": k.map("called at 10:30 on May 3, no reply from {}".format),
+        }
+    )
+    assert DefaultRegressor(random_state=0).fit(X, y).score(X, y) > 0.5
