@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_crossfit import CrossFitWarning
-from sklearn_crossfit._ready_made.default_models.learners import DefaultRegressor
+from sklearn_crossfit import CrossFitWarning, DefaultRegressor
 
 N = 300
 rng = np.random.default_rng(0)

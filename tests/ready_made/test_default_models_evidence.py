@@ -4,11 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn import config_context
 
-from sklearn_crossfit import AverageTreatmentEffect
-from sklearn_crossfit._ready_made.default_models.learners import (
-    DefaultClassifier,
-    DefaultRegressor,
-)
+from sklearn_crossfit import AverageTreatmentEffect, DefaultClassifier, DefaultRegressor
 
 
 @pytest.fixture
@@ -41,12 +37,18 @@ def test_randomised_clusters_are_not_memorised(rng, sizes, n_columns):
     assert rmse(model.fit(X, arm, groups=groups).predict_proba(new), 0.5) < 0.15
 
 
-def test_few_clusters_still_teach_a_row_level_curve(rng):
-    groups, X = clustered(rng, [100] * 10)
-    y = np.sin(2 * X[:, -1]) + rng.normal(size=10)[groups] + rng.normal(size=1000)
-    model = DefaultRegressor(random_state=0).fit(X, y, groups=groups.astype(str))
+def test_few_clusters_teach_a_row_level_curve_as_well_as_free_rows_do(rng):
     new = np.column_stack([np.zeros((100, 3)), np.linspace(-2, 2, 100)])
-    assert np.std(model.predict(new) - np.sin(2 * new[:, -1])) < 0.15
+    model, errors = DefaultRegressor(random_state=0), []
+    for _ in range(5):
+        groups, X = clustered(rng, [100] * 10)
+        y = np.sin(2 * X[:, -1]) + rng.normal(size=1000)
+        shock = rng.normal(size=10)[groups]
+        tied = model.fit(X, y + shock, groups=groups.astype(str)).predict(new)
+        free = model.fit(X, y + rng.permutation(shock)).predict(new)
+        errors.append(np.std([tied, free] - np.sin(2 * new[:, -1]), axis=1))
+    tied, free = np.mean(errors, axis=0)
+    assert tied < 1.25 * free < 0.25
 
 
 def test_a_cluster_level_confounder_is_learned_without_the_shocks(rng):

@@ -26,7 +26,7 @@ _UNDERSMOOTH = 5.0
 
 
 def fit_coefficients(
-    sample: Sample, model: dict[str, Any], *, logistic: bool, cautious: bool
+    sample: Sample, model: dict[str, Any], *, logistic: bool, cautious: bool = False
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the coefficients, their prior variances and the noise variance."""
     X, y, weight, groups = sample

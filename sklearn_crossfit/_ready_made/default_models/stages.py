@@ -9,8 +9,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from .clusters import Sample, design_effect
 from .penalties import fit_coefficients, working_response
 from .screening import apply_screen, learn_screen
-from .term_search import add_terms
-from .terms import BLOCK_ROWS, learn_terms, predict_smooth
+from .term_search import add_terms, fitted_span
+from .terms import BLOCK_ROWS, learn_terms, predict_smooth, row_blocks
 
 _MIN_TREE_ROWS = 500
 _MAX_TREE_ROWS = 200_000
@@ -29,7 +29,7 @@ def fit_stages(
     if len(X) > BLOCK_ROWS:
         # The first rows will stand for all.
         sample = sample.take(rng.permutation(len(X)))
-    smooth = _fit_smooth(sample, logistic, cautious)
+    smooth = (_fit_cautiously if cautious else _fit_smooth)(sample, logistic)
     model: dict[str, Any] = {"screen": screen, "smooth": smooth, "trees": None}
     if len(X) >= _MIN_TREE_ROWS:
         X, y, weight, groups = sample.take(slice(_MAX_TREE_ROWS))
@@ -61,19 +61,42 @@ def predict_stages(X: Any, model: dict[str, Any]) -> np.ndarray:
     return prediction
 
 
-def _fit_smooth(sample: Sample, logistic: bool, cautious: bool) -> dict[str, Any]:
+def _fit_smooth(sample: Sample, logistic: bool) -> dict[str, Any]:
     few = sample.take(slice(BLOCK_ROWS))
     model = learn_terms(sample.X, few)
-    options = {"logistic": logistic, "cautious": cautious}
-    model["coef"], prior, noise = fit_coefficients(few, model, **options)
-    if not cautious:
-        fitted = predict_smooth(few.X, model)
-        residual, curvature = working_response(few.y, fitted, few.weight, logistic)
-        # A classifier is held to a higher standard, as if its data were noisier.
-        precision = curvature / (1.5 if logistic else noise)
-        add_terms(few.X, residual, precision, prior, model)
+    model["coef"], prior, noise = fit_coefficients(few, model, logistic=logistic)
+    fitted = predict_smooth(few.X, model)
+    residual, curvature = working_response(few.y, fitted, few.weight, logistic)
+    # A classifier is held to a higher standard, as if its data were noisier.
+    precision = curvature / (1.5 if logistic else noise)
+    add_terms(few.X, residual, precision, prior, model)
     if model["surfaces"] or model["steps"] or len(few.y) < len(sample.y):
-        model["coef"] = fit_coefficients(sample, model, **options)[0]
+        model["coef"] = fit_coefficients(sample, model, logistic=logistic)[0]
+    return model
+
+
+def _fit_cautiously(sample: Sample, logistic: bool) -> dict[str, Any]:
+    """Fit no surfaces or steps, and no shape that rests on a single row."""
+    model, used = learn_terms(sample.X, sample.take(slice(BLOCK_ROWS))), sample
+    for _ in range(4):
+        model["coef"], prior, noise = fit_coefficients(
+            used, model, logistic=logistic, cautious=True
+        )
+        if logistic:
+            return model
+        precision = used.weight / noise
+        parts = np.array_split(np.arange(len(used.y)), len(row_blocks(len(used.y))))
+        spans = (fitted_span(used.X[k], precision[k], prior, model) for k in parts)
+        leverage = np.concatenate([np.sum(span**2, axis=0) for span in spans])
+        error = precision * (used.y - predict_smooth(used.X, model)) ** 2
+        # Leaving such a row out moves its own prediction by three standard errors.
+        lone = leverage * error > 9 * (1 - leverage) ** 2
+        if lone.all() or not lone.any():
+            break
+        used = used.take(~lone)
+    # Every row counts in the mean, which trimming would bias.
+    residual = sample.y - predict_smooth(sample.X, model)
+    model["coef"][0] += np.average(residual, weights=sample.weight)
     return model
 
 

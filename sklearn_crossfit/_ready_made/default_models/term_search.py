@@ -33,15 +33,22 @@ def add_terms(
 ) -> None:
     """Add to `model` the surfaces and steps that its residuals call for."""
     root = np.sqrt(precision)
-    basis = evaluate_terms(X, model) * root[:, None]
+    # Candidates are judged on the part that the present terms cannot imitate.
+    span = fitted_span(X, precision, prior, model)
+    model["surfaces"] = _find_surfaces(X, root * residual, root, span, model)
+    model["steps"] = _find_steps(X, root * residual, root, span, model)
+
+
+def fitted_span(
+    X: np.ndarray, precision: np.ndarray, prior: np.ndarray, model: dict[str, Any]
+) -> np.ndarray:
+    """Return S, such that S.T @ S is the hat matrix of the weighted fit."""
+    basis = evaluate_terms(X, model) * np.sqrt(precision)[:, None]
     information = np.sum(basis**2, axis=0)
     live = prior * information > 0.01
     basis = basis[:, live] * np.sqrt(np.minimum(prior[live], 1e10 / information[live]))
     lower = np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]))
-    # Candidates are judged on the part that the present terms cannot imitate.
-    span = solve_triangular(lower, basis.T, lower=True)
-    model["surfaces"] = _find_surfaces(X, root * residual, root, span, model)
-    model["steps"] = _find_steps(X, root * residual, root, span, model)
+    return solve_triangular(lower, basis.T, lower=True)
 
 
 def _find_surfaces(
