@@ -50,6 +50,16 @@ class Estimates:
     Everything is computed within each repetition, and then pooled as the estimator's
     own estimate is. It prints as its summary.
 
+    Attributes
+    ----------
+    estimate, stderr : Series
+        A ratio's standard error is the ratio times that of its logarithm.
+    covariance : DataFrame
+        The repetitions' mean correlation, scaled by the standard errors.
+    influence : ndarray of shape (repetitions, rows, estimates)
+        Each row's part in each estimate's error. Added up within each group and then
+        squared, a repetition's values sum to its variance.
+
     Examples
     --------
     >>> import numpy as np
@@ -86,30 +96,22 @@ class Estimates:
 
     @property
     def estimate(self) -> pd.Series:
-        """The estimates, as a Series."""
         values = self._shown(self._state["estimate"])
         return pd.Series(values, self._state["names"], name="estimate", copy=True)
 
     @property
     def stderr(self) -> pd.Series:
-        """The standard errors; for a ratio, that of its logarithm times the ratio."""
         values = self._state["stderr"] * self._slope(self._state["estimate"])
         return pd.Series(values, self._state["names"], name="stderr")
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The repetitions' mean correlation, scaled by the standard errors."""
         names, stderr = self._state["names"], self.stderr.to_numpy()
         values = mean_correlation(self._state["influence"]) * np.outer(stderr, stderr)
         return pd.DataFrame(values, names, names)
 
     @property
     def influence(self) -> np.ndarray:
-        """Each row's part in each estimate's error: (repetitions, rows, estimates).
-
-        Added up within each group and then squared, a repetition's values sum to its
-        variance.
-        """
         values = row_values(self._state["influence"])
         values *= self._slope(self._state["repeats"])[:, None, :]
         return values
