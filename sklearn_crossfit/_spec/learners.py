@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
 from .._compat import declared_outside_parameters, untagged_estimator_type
+from .._data.containers import pandas_index
 from .._data.isolation import private_copy
 
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
@@ -98,10 +99,10 @@ def plain_steps(learner: Any) -> list[Any]:
     return steps if all(map(_is_plain, steps)) else []
 
 
-def fresh_clone(learner: Any, has_own_clone: bool = False) -> Any:
+def fresh_clone(learner: Any, clones_share: bool = False) -> Any:
     fresh = [type(step)(**vars(step)) for step in plain_steps(learner)]
     if not fresh:
-        return private_copy(clone(learner)) if has_own_clone else clone(learner)
+        return private_copy(clone(learner)) if clones_share else clone(learner)
     if type(learner) is not Pipeline:
         return fresh[0]
     steps = [(old[0], new) for old, new in zip(learner.steps, fresh, strict=True)]
@@ -144,7 +145,7 @@ class Anatomy:
     holds_frozen: bool = False
     holds_frozen_classifier: bool = False
     has_default_stacker: bool = False
-    has_own_clone: bool = False  # which may share anything between the clones
+    clones_share: bool = False  # whether `clone` leaves something in common
     mentions: set[str | int] = field(default_factory=set)  # what may name a column
 
 
@@ -221,7 +222,8 @@ def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
         ):
             found.unseeded.append(path)
     else:
-        found.has_own_clone |= hasattr(value, "__sklearn_clone__")
+        is_pandas = pandas_index(value) is not None  # whose cells deepcopy shares
+        found.clones_share |= is_pandas or hasattr(value, "__sklearn_clone__")
     return identify(value)
 
 
@@ -244,7 +246,7 @@ def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
     standard = BaseEstimator.__sklearn_clone__
     if getattr(type(learner), "__sklearn_clone__", standard) is not standard:
         # Its clones may carry state that the parameters do not show.
-        found.has_own_clone = True
+        found.clones_share = True
         return SameObject(learner)
     return (
         SameObject(type(learner)),

@@ -102,7 +102,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
     _read_response(readout, recipe, method, data, classifies)
     if recipe.is_frozen:
         return BoundRecipe(data, readout, calls, declared.estimator, classifies)
-    learner = fresh_clone(declared.estimator, recipe.anatomy.has_own_clone)
+    learner = fresh_clone(declared.estimator, recipe.anatomy.clones_share)
     return BoundRecipe(
         data,
         readout,

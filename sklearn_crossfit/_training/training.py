@@ -94,7 +94,7 @@ def _fits_if_balanced(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> boo
 
 
 def _fit(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
-    learner = fresh_clone(bound.learner, bound.anatomy.has_own_clone)
+    learner = fresh_clone(bound.learner, bound.anatomy.clones_share)
     for slot, path in enumerate(bound.anatomy.unseeded):
         seed = derive_seed(*occasion.seeds, bound.response_label, cell.column, slot)
         set_parameter(follow(learner, path), "random_state", seed)

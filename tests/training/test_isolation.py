@@ -84,10 +84,12 @@ HOLDERS = {
 
 
 @pytest.mark.parametrize("holder", HOLDERS)
-def test_each_fit_has_its_own_fit_params(holder):
+def test_each_fit_has_its_own_parameters_and_fit_params(holder):
     (hold, find), counts = HOLDERS[holder], np.zeros(2)
     node = Nuisance(Counter(find), fit_params={"given": hold(counts)})
     assert_array_equal(predictor(node).fit_predict(X, y), 1)
+    if holder != "beside a lock":  # which scikit-learn cannot clone
+        assert_array_equal(predictor(Counter(find, hold(counts))).fit_predict(X, y), 1)
     assert not counts.any()
 
 
