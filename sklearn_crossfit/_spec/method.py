@@ -69,6 +69,11 @@ def read_method(
         _visit(name, [], recipes, used, heights)
     unused = {name: recipe for name, recipe in recipes.items() if name not in used}
     method = Method(call, used, unused, settings, refit)
+    if refit is not None and recipes[refit].is_frozen:
+        raise ValueError(
+            f"refit=True would train nuisance {refit!r} on all rows, but it is frozen. "
+            "Set refit=False, or remove the FrozenEstimator."
+        )
     _check_roles(method)
     _check_shared_windows(method)
     return method

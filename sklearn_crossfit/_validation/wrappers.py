@@ -12,6 +12,7 @@ from .._data import containers
 from .._data.dataset import Dataset, training_data
 from .._ready_made.meta_learners.base import MetaLearner
 from .._ready_made.meta_learners.candidates import without_copies
+from .._spec.requests import request_unset
 
 
 def layers(learner: Any) -> list[Any]:
@@ -79,12 +80,20 @@ def fit_and_predict(
     )
     keywords = {name: values[train] for name, values in given.items()}
     y, wrappers = keywords.pop("y", None), layers(learner)[:-1]
-    # Only routing takes a treatment to a search's scorer, or groups to its learner.
-    routes = get_config()["enable_metadata_routing"] or (
-        any(map(_is_search, wrappers)) and bool(keywords.keys() - {"sample_weight"})
-    )
+    pipelines = [wrapper for wrapper in wrappers if isinstance(wrapper, Pipeline)]
+    routes = get_config()["enable_metadata_routing"]
+    if (
+        not routes
+        and any(map(_is_search, wrappers))
+        and {*keywords} - {"sample_weight"}
+    ):
+        # Only routing takes a treatment to a search's scorer, or groups to its learner.
+        # The preprocessing stays unweighted, as it is without routing.
+        routes = True
+        with config_context(enable_metadata_routing=True):
+            request_unset([pipeline.steps[:-1] for pipeline in pipelines], weighted=[])
     if not routes:
-        steps = [w.steps[-1][0] for w in wrappers if isinstance(w, Pipeline)]
+        steps = [pipeline.steps[-1][0] for pipeline in pipelines]
         keywords = {"__".join([*steps, n]): values for n, values in keywords.items()}
     try:
         with config_context(enable_metadata_routing=routes):
@@ -93,6 +102,6 @@ def fit_and_predict(
     except Exception as error:
         error.add_note(
             f"Raised by a clone that evaluate_effects trained on {len(train):,} rows. "
-            "If those are too few, lower n_folds."
+            "If those are too few, lower its n_folds or the learner's."
         )
         raise

@@ -149,3 +149,11 @@ def test_plot_draws_on_the_given_axes():
 def test_a_panel_that_does_not_exist_is_refused(panel):
     with pytest.raises(ValueError, match="from 0 to 4"):
         chain().plot(panel)
+
+
+def test_plot_names_a_shared_window_and_draws_its_nested_input():
+    shared = Nuisance(Ridge(), response="treatment", window_of="g")
+    ax = with_inputs({"m": shared}, fold_allocation="disjoint").plot()
+    assert ("m", "g", True) in arrows(ax)
+    notes = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "m trains on the window of g" in notes

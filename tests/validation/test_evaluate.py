@@ -150,6 +150,14 @@ def test_pipelines_and_searches_give_the_report_of_their_learner(routing):
             assert_allclose(evaluate(learner, **options).summary(), expected)
 
 
+def test_a_search_over_a_pipeline_takes_weights_with_routing_off():
+    pipeline = make_pipeline(StandardScaler(), linear())
+    scorer = EffectScorer(Ridge(), 0.5)
+    search = GridSearchCV(pipeline, {"tlearner__n_folds": [2]}, scoring=scorer, cv=2)
+    reports = [evaluate(one, sample_weight=WEIGHTS) for one in (search, linear())]
+    assert_allclose(*(report.summary() for report in reports), atol=1e-9)
+
+
 def test_the_treatment_may_be_a_column_that_a_pipeline_renames():
     expected = evaluate(linear()).summary()
     scale = make_column_transformer(

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.dummy import DummyRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor, export_text
@@ -211,6 +212,11 @@ def test_the_plan_shows_the_refit_and_where_its_inputs_come_from():
         assert fits["nuisance"][source] == name
         assert fold not in fits["train_folds"][source]
     assert learner(DRLearner, n_folds="min").plan().n_folds == 2
+
+
+def test_a_frozen_model_cannot_be_refitted():
+    with pytest.raises(ValueError, match="'outcome' on all rows, but it is frozen"):
+        SLearner(FrozenEstimator(Ridge().fit(X, Y)), refit=True).plan()
 
 
 def test_refit_must_be_a_boolean():
