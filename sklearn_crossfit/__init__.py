@@ -21,6 +21,8 @@ from ._ready_made.partially_linear import PartiallyLinear
 from ._ready_made.partially_linear_iv import PartiallyLinearIV
 from ._spec.nuisance import FunctionNuisance, Nuisance
 from ._stored import alias_old_modules as _alias_old_modules
+from ._validation.evaluate import evaluate_effects
+from ._validation.report import EffectReport
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "DRLearner",
     "DefaultClassifier",
     "DefaultRegressor",
+    "EffectReport",
     "EffectScorer",
     "Estimates",
     "FunctionNuisance",
@@ -47,6 +50,7 @@ __all__ = [
     "TLearner",
     "XLearner",
     "crossfit_multi",
+    "evaluate_effects",
 ]
 
 _alias_old_modules()
