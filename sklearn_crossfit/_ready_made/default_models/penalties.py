@@ -47,9 +47,9 @@ def fit_coefficients(
     others = mates(weight, groups)
     between = likeness(kept, first.weight, first.groups)
     shared = likeness(y, weight, groups)
-    # A few rows or groups are easily told apart by a curve.
+    # A few rows or groups are easily told apart by chance, most of all by a curve.
     scarcity = (1 + others * shared * between) / len(y)
-    hurdle *= 1 + 30 * scarcity * (kind > LINE)
+    hurdle *= 1 + scarcity * np.where(kind > LINE, 30, 15)
     uneven = _unevenness(kept, first) if cautious else 1
     noise, typical = 1.0, 0.1
     for _ in range(6 if logistic else 1):
