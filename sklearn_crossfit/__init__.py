@@ -21,6 +21,8 @@ from ._ready_made.partially_linear import PartiallyLinear
 from ._ready_made.partially_linear_iv import PartiallyLinearIV
 from ._spec.nuisance import FunctionNuisance, Nuisance
 from ._stored import alias_old_modules as _alias_old_modules
+from ._studies.running import crossfit_study
+from ._studies.study import Study
 from ._validation.evaluate import evaluate_effects
 from ._validation.report import EffectReport
 from ._version import __version__ as __version__
@@ -47,9 +49,11 @@ __all__ = [
     "RLearner",
     "SLearner",
     "Score",
+    "Study",
     "TLearner",
     "XLearner",
     "crossfit_multi",
+    "crossfit_study",
     "evaluate_effects",
 ]
 

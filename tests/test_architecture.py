@@ -12,6 +12,7 @@ STAGES = [
     *["_data", "_spec", "_schedule", "_display", "_plan"],
     *["_workers", "_cache", "_training", "_execution", "_inference", "_results"],
     *["_diagnostics", "_batch", "_estimators", "_ready_made", "_validation"],
+    "_studies",
 ]
 
 

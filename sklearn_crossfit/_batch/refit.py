@@ -49,6 +49,7 @@ def _record(job: Job, result: TaskResult, digest: Digest) -> None:
     costs = job.costs.setdefault(name, [0, 0.0, 0.0])
     costs[0] += result.was_fitted
     costs[1] += result.fit_seconds
+    job.notices += result.notices
     for notice in result.notices:
         text = f"{notice.text} [nuisance {name!r}]"
         if not issubclass(notice.category, CrossFitWarning):

@@ -140,6 +140,7 @@ class _Run:
         """Give doubts about the analysis to each job, and the rest to the digest."""
         doubts = [n for n in notices if issubclass(n.category, CrossFitWarning)]
         for position, (job, nuisance) in enumerate(owners):
+            job.notices += notices
             if position == 0:
                 others = (notice for notice in notices if notice not in doubts)
                 self.digest.add(job.describe(nuisance), unit, others)

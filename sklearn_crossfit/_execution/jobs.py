@@ -11,6 +11,7 @@ from .._schedule.folds import FoldSource
 from .._schedule.graph import Graph
 from .._spec.method import Method
 from .._training.binding import BoundRecipe
+from .._workers.notices import Notice
 from .partition import Partition
 
 
@@ -54,6 +55,7 @@ class Job:
     failures: list[Failure] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)  # before the run, already shown
     warnings: list[str] = field(default_factory=list)  # to be shown after it
+    notices: list[Notice] = field(default_factory=list)  # all that its tasks gave
     first_error: Exception | None = None
     stop_reason: str | None = None
     # For each nuisance: fits, seconds to fit, seconds to predict.

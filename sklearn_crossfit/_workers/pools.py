@@ -21,6 +21,7 @@ from joblib.parallel import get_active_backend
 from .._compat import import_extra
 from . import pickling, shipping
 from .conditions import Conditions, callers_conditions
+from .notices import collecting
 
 Work = Callable[[Any], Any]
 Pairs = Iterable[tuple[Any, Any]]
@@ -122,9 +123,13 @@ def _streamed(parallel: joblib.Parallel, work: Work, pairs: Pairs) -> Results:
             labels.append(label)
             yield joblib.delayed(work)(item)
 
-    with closing(parallel(calls())) as results:
+    results = parallel(calls())
+    try:
         for result in results:
             yield labels.popleft(), result
+    finally:
+        with collecting([]):  # joblib warns of the items that a caller gives up
+            results.close()
 
 
 def _in_batches(

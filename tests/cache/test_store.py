@@ -129,6 +129,12 @@ def test_a_search_over_the_effect_model_fits_the_first_stage_once_per_split(tmp_
     assert len(logged_pids(log)) == splits * nested_windows * arms
 
 
+def test_a_learner_with_a_metadata_request_is_found_again(tmp_path):
+    with sklearn.config_context(enable_metadata_routing=True):
+        learners = [Ridge().set_fit_request(sample_weight=True) for _ in range(2)]
+        assert [fits_run(tmp_path, learner) for learner in learners] == [10, 0]
+
+
 def test_another_configuration_is_a_miss(tmp_path):
     fits_run(tmp_path)
     with sklearn.config_context(working_memory=7):

@@ -1,0 +1,1 @@
+"""Simulation studies: many methods on many simulated data sets."""

@@ -1,0 +1,151 @@
+"""The cells and the scenarios of a study, and their labels in its tables."""
+
+import copy
+import hashlib
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import ParameterGrid
+
+from .._estimators.base import BaseCrossFit
+from .._spec.learners import is_estimator
+
+Design = Callable[..., Mapping[str, Any]]
+Grid = Mapping[str, Any] | list[Mapping[str, Any]] | None
+Labels = dict[str, Hashable]
+
+_SCALARS = str | int | float | None
+_ABSENT = "(default)"  # a key that only other parts of a list of grids have
+_SET_BY_THE_STUDY = {"random_state": None, "n_jobs": None, "verbose": 0}
+
+
+class Cell(NamedTuple):
+    """One method at one point of the grid of parameters."""
+
+    method: Hashable
+    labels: Labels
+    estimator: BaseCrossFit
+
+    @property
+    def name(self) -> Hashable:
+        point = ", ".join(f"{key}={label}" for key, label in self.labels.items())
+        return f"{self.method!s}, {point}" if point else self.method
+
+    @property
+    def predicts(self) -> bool:
+        return hasattr(self.estimator, "predict")
+
+
+class Scenario(NamedTuple):
+    arguments: dict[str, Any]
+    labels: Labels
+
+    @property
+    def stream(self) -> int:
+        """A number for its data sets, whatever other scenarios there are."""
+        text = repr(sorted((k, _stable(value)) for k, value in self.arguments.items()))
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
+
+
+def read_cells(methods: Any, param_grid: Grid) -> list[Cell]:
+    if isinstance(methods, BaseCrossFit):
+        methods = {type(methods).__name__: methods}
+    if not isinstance(methods, Mapping) or not methods or None in methods:
+        raise ValueError(
+            "methods must be an estimator of sklearn_crossfit, or a dict from a name "
+            f"to such an estimator with at least one entry; got {methods!r}."
+        )
+    points, cells = _points("param_grid", param_grid), []
+    if fixed := _SET_BY_THE_STUDY.keys() & points[0][1].keys():
+        raise ValueError(f"param_grid cannot vary {min(fixed)}: set it on the study.")
+    for name, method in methods.items():
+        if not isinstance(method, BaseCrossFit) or hasattr(method, "transform"):
+            raise TypeError(
+                f"Method {name!r} must be an estimator or a predictor of "
+                f"sklearn_crossfit; got {type(method).__name__}. Put preprocessing "
+                "inside its learners."
+            )
+        for point, labels in points:
+            estimator = type(method)(**_settable(method.get_params(deep=False)))
+            estimator.set_params(**_settable(point), **_SET_BY_THE_STUDY)
+            if hasattr(estimator, "keep_models") and not hasattr(estimator, "predict"):
+                estimator.keep_models = False
+            cells.append(Cell(name, labels, estimator))
+    return cells
+
+
+def _settable(value: Any) -> Any:
+    """Copy what `set_params` may change, and no more.
+
+    `clone` would also copy objects that equal only themselves, and equal fits of two
+    cells would then not be recognised.
+    """
+    if type(value) in (list, tuple):
+        return type(value)(map(_settable, value))
+    if type(value) is dict:
+        return {key: _settable(item) for key, item in value.items()}
+    if not is_estimator(value) or isinstance(value, FrozenEstimator):
+        return value
+    twin = copy.copy(value)
+    own = value.get_params(deep=False).keys() & vars(value).keys()
+    vars(twin).update({name: _settable(vars(value)[name]) for name in own})
+    return twin
+
+
+def read_scenarios(design: Design, scenarios: Grid) -> list[Scenario]:
+    if not callable(design):
+        raise TypeError(
+            "design must be a function design(rng, **scenario) that returns a data "
+            f"set; got {type(design).__name__}."
+        )
+    points = [Scenario(*point) for point in _points("scenarios", scenarios)]
+    for point in points:
+        try:
+            inspect.signature(design).bind(None, **point.arguments)
+        except TypeError as error:
+            call = ", ".join(["rng", *(f"{key}=..." for key in point.arguments)])
+            raise TypeError(f"design({call}) cannot be called: {error}.") from None
+    return points
+
+
+def _points(what: str, grid: Grid) -> list[tuple[dict[str, Any], Labels]]:
+    """Return a grid's distinct points, each with a label for every key."""
+    try:
+        points = list(ParameterGrid({} if grid is None else grid)) or [{}]
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{what} is no valid grid. {error}") from None
+    parts = [grid] if isinstance(grid, Mapping) else grid or []
+    labelled: list[Labels] = [{} for _ in points]
+    for key in dict.fromkeys(key for part in parts for key in part):
+        known: dict[Hashable, Hashable] = {}  # the label of each distinct value
+        for point, labels in zip(points, labelled, strict=True):
+            value = point.get(key, _ABSENT)
+            label = _label(value)
+            identity = (type(label), label if _is_plain(value) else id(value))
+            if identity not in known and label in known.values():
+                label = f"{label} #{len(known) + 1}"  # two lambdas, or 1 and 1.0
+            labels[key] = known.setdefault(identity, label)
+    pairs = zip(points, labelled, strict=True)
+    return list({repr(labels): (point, labels) for point, labels in pairs}.values())
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, _SCALARS | np.generic)
+
+
+def _label(value: Any) -> Hashable:
+    if _is_plain(value):
+        return value.item() if isinstance(value, np.generic) else value
+    return getattr(value, "__name__", None) or " ".join(repr(value).split())
+
+
+def _stable(value: Any) -> object:
+    """Describe a value alike in every process and every release of any library."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_stable(item) for item in value]
+    if _is_plain(value):
+        return _label(value)
+    return getattr(value, "__name__", type(value).__name__)
