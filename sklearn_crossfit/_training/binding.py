@@ -197,8 +197,10 @@ def _read_response(
     else:
         scorable = recipe.method == "predict"
     mask = recipe.to_fit.get("rows")
-    if mask and (readout["columnwise"] or set(mask.names) & set(method.recipes)):
+    if mask and set(mask.names) & set(method.recipes):
         return
+    if mask and readout["columnwise"]:  # whose columns may each have their own rows
+        scorable &= not mask.function and data.variables[mask.names[0]].ndim == 1
     if scorable:
         readout["response"] = response
         readout["rows"] = mask.plain() if mask else None
