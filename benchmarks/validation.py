@@ -151,11 +151,13 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", CrossFitWarning)
     for part in options.parts:
-        print(f"\n{part}: % of {options.datasets} data sets")
+        # Coverage has a narrower range to meet, and its data sets are cheap.
+        n_datasets = options.datasets * (4 if part == "fixed" else 1)
+        print(f"\n{part}: % of {n_datasets} data sets")
         for name, case in cases(part).items():
             results = Parallel(options.n_jobs)(
                 delayed(case)(np.random.default_rng(seed))
-                for seed in range(options.datasets)
+                for seed in range(n_datasets)
             )
             rates = pd.DataFrame(results).mean()
             cells = "  ".join(f"{key} {100 * rate:4.1f}" for key, rate in rates.items())

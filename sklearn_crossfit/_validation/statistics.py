@@ -116,13 +116,14 @@ def _calibration(scored: Scored) -> Measured:
         priorities = priorities - priorities[0]  # a constant becomes exactly 0
         x[rows] = priorities - np.average(priorities, weights=own)
         y[rows] = scores - np.average(scores, weights=own)
-        factor[rows] = _centring_factor(clusters)
+        factor[rows] = _centring_factor(clusters) ** 2
     spread = weights @ x**2
     if not spread:
         return np.array([np.nan]), np.full((len(weights), 1), np.nan)
     slope = weights @ (x * y) / spread
     # A cluster with much of the spread pulls the line to itself, hiding its error.
+    # With these factors, its influence is about what leaving it out would change.
     leverage = np.bincount(scored.clusters, weights * x**2)[scored.clusters] / spread
-    factor /= np.sqrt(1 - np.minimum(leverage, 0.99))
+    factor /= 1 - np.minimum(leverage, 0.99)
     influence = factor * weights * x * (y - slope * x) / spread
     return np.array([slope]), influence[:, None]

@@ -65,7 +65,7 @@ def test_influence_values_are_derivatives_that_let_the_ranks_move(tied):
     ]
     factors = np.tile(np.sqrt([1, *[40 / 39] * 4]), (40, 1))
     spread = weights * (priorities - np.average(priorities, weights=weights)) ** 2
-    factors[:, 1] /= np.sqrt(1 - spread / spread.sum())
+    factors[:, 1] = 40 / 39 / (1 - spread / spread.sum())
     assert_allclose(influence, (moved - estimates) / 1e-7 * factors, atol=1e-6)
 
 
