@@ -148,8 +148,12 @@ def classes_in(bound: BoundRecipe, cell: Cell, earlier: list[Any] | None) -> lis
 def _classes_in_column(
     bound: BoundRecipe, values: np.ndarray, where: str = ""
 ) -> list[Any]:
+    known = bound.readout["classes"]
+    is_binary = len(known or ()) == 2 and is_numeric(values)
+    if known and is_binary and 0 < np.count_nonzero(values == known[0]) < len(values):
+        return known  # the usual case, without listing the values
     seen = sorted_levels("the response", values)
-    _check_same_classes(bound, seen, bound.readout["classes"])
+    _check_same_classes(bound, seen, known)
     if len(seen) < 2:
         raise ValueError(
             f"The classifier of nuisance {bound.name!r} sees only one class"

@@ -278,7 +278,7 @@ def _solve(
     gram.ravel()[:: features.width + 1] += getattr(regression, "alpha", 0)
     units = np.sqrt(gram.diagonal())
     gram /= units * units[:, None]
-    factor, solution, failed = lapack.dposv(gram, products[-1, :-1] / units)
+    factor, failed = lapack.dpotrf(gram)  # SciPy's wrappers cost more than the work
     reciprocal = 0 if failed else lapack.dpocon(factor, lapack.dlange("1", gram))[0]
     spans = units.tolist()
     # In the columns' own units, Ridge warns when the condition nears 1e16.
@@ -287,10 +287,11 @@ def _solve(
     if type(regression) is Ridge:
         regression.n_iter_, regression.solver_ = None, "cholesky"
     else:
-        singular = np.linalg.svd(np.triu(factor) * units, compute_uv=False)
-        if singular[-1] < 2 * regression.tol * singular[0]:  # it would cut that off
+        _, singular, _, failed = lapack.dgesvd(factor * units, compute_uv=False)
+        if failed or singular[-1] < 2 * regression.tol * singular[0]:  # cut off there
             return False
         regression.rank_, regression.singular_ = features.width, singular
+    solution = lapack.dpotrs(factor, products[-1, :-1] / units)[0]
     regression.coef_ = coef = solution / units
     regression.intercept_ = (
         mean[-1] - mean[:-1] @ coef if regression.fit_intercept else 0.0
