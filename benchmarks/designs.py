@@ -1,21 +1,21 @@
 """Simulated data sets in which the treatment effect is known.
 
 Each design is a function ``design(n, rng) -> (X, y, treatment, true_effect)``.
-The treatment is binary and its effect constant, so the average treatment effect
-and the partially linear coefficient have the same true value. The confounding is
-nonlinear: both the difference in means and linear adjustment are biased.
+The treatment is binary, and the average treatment effect and the partially linear
+coefficient have the same true value. A design with clusters has CLUSTER_SIZE
+neighbouring rows in each.
 """
 
 import numpy as np
 from scipy.special import expit
 
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+CLUSTER_SIZE = 25
 
 
 def smooth(n: int, rng: np.random.Generator) -> Sample:
     """Additive curves in four of ten correlated normal features."""
-    lags = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
-    X = rng.standard_normal((n, 10)) @ np.linalg.cholesky(0.3**lags).T
+    X = _correlated(n, 10, 0.3, rng)
     a, b, c, d = X[:, :4].T
     log_odds = 0.5 * a + 0.8 * (np.abs(b) - 0.8) + 0.5 * np.sin(2 * c)
     baseline = a + 0.7 * b**2 + np.sin(2 * c) + np.tanh(d)
@@ -48,6 +48,69 @@ def thresholds(n: int, rng: np.random.Generator) -> Sample:
     return _draw(X, log_odds, baseline, rng, noise=0.7 + 0.5 * married)
 
 
+def one_strong(n: int, rng: np.random.Generator) -> Sample:
+    """One strong confounder in 20, and thin overlap, as in DoubleML's make_irm_data."""
+    X = _correlated(n, 20, 0.5, rng)
+    index = X @ np.arange(1.0, 21) ** -2 / 1.212  # of variance 1
+    treatment = rng.binomial(1, expit(np.pi / np.sqrt(3) * index))
+    return X, treatment * (0.5 + index) + rng.standard_normal(n), treatment, 0.5
+
+
+def cluster_trial(n: int, rng: np.random.Generator) -> Sample:
+    """Half of the clusters are treated at random; three features describe them."""
+    cluster = np.arange(n) // CLUSTER_SIZE
+    *features, shock = rng.standard_normal((4, cluster[-1] + 1))[:, cluster]
+    X = np.column_stack([*features, rng.standard_normal(n)])
+    treatment = rng.permutation(np.arange(cluster[-1] + 1) % 2)[cluster]
+    y = treatment + 0.5 * X[:, 0] + X[:, 3] + 0.5 * shock + rng.standard_normal(n)
+    return X, y, treatment, 1.0
+
+
+def chosen_clusters(n: int, rng: np.random.Generator) -> Sample:
+    """Whole clusters choose the treatment, by two of their six features."""
+    cluster = np.arange(n) // CLUSTER_SIZE
+    traits = _correlated(cluster[-1] + 1, 6, 0.3, rng)
+    arm = rng.binomial(1, expit(0.8 * traits[:, 0] - 0.5 * traits[:, 3]))
+    level = traits[:, 0] - np.tanh(traits[:, 3]) + 0.4 * rng.standard_normal(len(arm))
+    own = rng.standard_normal((n, 3)) + 0.5 * traits[cluster, :3]
+    y = (arm + level)[cluster] + np.abs(own[:, 0]) + rng.standard_normal(n)
+    return np.column_stack([traits[cluster], own]), y, arm[cluster], 1.0
+
+
+def kinks(n: int, rng: np.random.Generator) -> Sample:
+    """Hinges in sums of features, among 25 correlated ones."""
+    X = _correlated(n, 25, 0.4, rng)
+    first = np.maximum(X[:, 2] + X[:, 9], 0)
+    second = np.maximum(X[:, 14] - X[:, 20], 0)
+    return _draw(X, 0.6 * first - 0.5 * second, first - second + 0.5 * X[:, 5], rng)
+
+
+def registry(n: int, rng: np.random.Generator) -> Sample:
+    """58 measurements, counts and flags, with steps and two- and three-way terms."""
+    latent = _correlated(n, 58, 0.4, rng)
+    size, count = latent[:, 0::3], np.floor(np.exp(0.7 * latent[:, 1::3]))
+    flag = latent[:, 2::3] > np.linspace(-0.5, 1.5, 19)
+    terms = np.column_stack(
+        [
+            size[:, 0] > 0.4,
+            np.maximum(size[:, 3], 0) * flag[:, 1],
+            np.log1p(count[:, 5]),
+            np.tanh(size[:, 7] * size[:, 11]),
+            (count[:, 9] > 1) * flag[:, 4] * (size[:, 13] < 0.5),
+            np.minimum(size[:, 16] ** 2, 4),
+            flag[:, 8],
+        ]
+    )
+    log_odds = terms @ [0.8, 0.6, -0.6, 0.5, 1.0, 0.3, -0.5] - 1
+    baseline = terms @ [2.0, 1.5, -1.0, 1.0, 2.0, 0.7, 1.0]
+    return _draw(np.column_stack([size, count, flag]), log_odds, baseline, rng)
+
+
+def _correlated(n: int, p: int, rho: float, rng: np.random.Generator) -> np.ndarray:
+    lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    return rng.standard_normal((n, p)) @ np.linalg.cholesky(rho**lags).T
+
+
 def _draw(
     X: np.ndarray,
     log_odds: np.ndarray,
@@ -61,4 +124,5 @@ def _draw(
     return X, y, treatment, effect
 
 
+# In these, both the difference in means and linear adjustment are biased.
 DESIGNS = {design.__name__: design for design in (smooth, interactions, thresholds)}
