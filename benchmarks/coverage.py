@@ -1,18 +1,16 @@
 """How often 95% intervals hold the truth, by estimator and fold allocation.
 
-python -m benchmarks.coverage [--designs dose ...]
+python -m benchmarks.coverage [--designs dose ...] [--jobs 2] [--memory FOLDER]
 
 Every learner is well specified, except the forests of the design "dependent".
 """
 
 import argparse
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
-from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -24,87 +22,92 @@ from sklearn_crossfit import (
     Nuisance,
     PartiallyLinear,
     PartiallyLinearIV,
+    RLearner,
+    crossfit_study,
 )
-
-from .simulation import Draw, Study, add_options, run
 
 SEED = 40_301
 N_ROWS = 1000
-EFFECT = 1.0
-ALLOCATIONS = ["overlap", "disjoint", "independence"]
+SIZES = [{"n_features": [5], "effect": [1]}, {"n_features": [30], "effect": [3]}]
+ALLOCATIONS = {"fold_allocation": ["overlap", "disjoint", "independence"]}
 ON_TREATMENT = np.array([0.5, -0.4, 0.3, 0.0, 0.0])
 ON_OUTCOME = np.array([1.0, -0.5, 0.0, 0.5, 0.0])
-LINEAR = LinearRegression()
-LOGISTIC = LogisticRegression(C=1e6, solver="newton-cholesky")
+LINEAR, LOGISTIC = LinearRegression(), LogisticRegression()
+
+Rng = np.random.Generator
+Data = dict[str, Any]
 
 
-def _confounders(rng: np.random.Generator, n: int = N_ROWS) -> tuple[np.ndarray, ...]:
-    """Return X, and what it adds to the treatment and to the outcome."""
-    X = rng.standard_normal((n, len(ON_OUTCOME)))
-    return X, X @ ON_TREATMENT, X @ ON_OUTCOME
+def _confounders(rng: Rng, n_features: int, n: int = N_ROWS) -> tuple[np.ndarray, ...]:
+    """Return X, and what five of its columns add to the treatment and the outcome."""
+    X = rng.standard_normal((n, n_features))
+    return X, X[:, :5] @ ON_TREATMENT, X[:, :5] @ ON_OUTCOME
 
 
-def dose(rng: np.random.Generator) -> dict[str, Any]:
-    X, index, baseline = _confounders(rng)
+def dose(rng: Rng, n_features: int, effect: float) -> Data:
+    X, index, baseline = _confounders(rng, n_features)
     treatment = index + rng.standard_normal(N_ROWS)
-    y = EFFECT * treatment + baseline + rng.standard_normal(N_ROWS)
-    return {"X": X, "y": y, "treatment": treatment}
+    y = effect * treatment + baseline + rng.standard_normal(N_ROWS)
+    return {"X": X, "y": y, "treatment": treatment, "truth": effect, "X_test": X[:200]}
 
 
-def instrumented_dose(rng: np.random.Generator) -> dict[str, Any]:
-    X, index, baseline = _confounders(rng)
+def instrumented_dose(rng: Rng, n_features: int, effect: float) -> Data:
+    X, index, baseline = _confounders(rng, n_features)
     hidden, *noise = rng.standard_normal((4, N_ROWS))
     instrument = index + noise[0]
     treatment = instrument + index + hidden + noise[1]
-    y = EFFECT * treatment + baseline + hidden + noise[2]
-    return {"X": X, "y": y, "treatment": treatment, "instrument": instrument}
+    y = effect * treatment + baseline + hidden + noise[2]
+    data = {"X": X, "y": y, "treatment": treatment, "instrument": instrument}
+    return data | {"truth": effect}
 
 
-def arms(rng: np.random.Generator) -> dict[str, Any]:
+def arms(rng: Rng, n_features: int, effect: float) -> Data:
     """The effect grows with the propensity, so the ATT exceeds the ATE."""
-    X, index, baseline = _confounders(rng)
+    X, index, baseline = _confounders(rng, n_features)
     treatment = rng.binomial(1, expit(index))
-    y = (EFFECT + index) * treatment + baseline + rng.standard_normal(N_ROWS)
-    return {"X": X, "y": y, "treatment": treatment}
+    y = (effect + index) * treatment + baseline + rng.standard_normal(N_ROWS)
+    truth = {"ATE": effect, "ATT": effect + INDEX_OF_THE_TREATED}
+    return {"X": X, "y": y, "treatment": treatment, "truth": truth}
 
 
-def effect_on_treated() -> float:
-    """Integrate over the normal index of `arms`, half of whose rows are treated."""
-    index = norm(scale=np.linalg.norm(ON_TREATMENT))
-    return EFFECT + float(index.expect(lambda value: value * expit(value))) / 0.5
+# The index is normal, and half of all rows are treated.
+INDEX_OF_THE_TREATED = 2 * float(
+    norm(scale=np.linalg.norm(ON_TREATMENT)).expect(lambda index: index * expit(index))
+)
 
 
-def encouragement(rng: np.random.Generator) -> dict[str, Any]:
+def encouragement(rng: Rng, n_features: int, effect: float) -> Data:
     """A fifth always take the treatment and a fifth never; neither is typical."""
-    X, index, baseline = _confounders(rng)
+    X, index, baseline = _confounders(rng, n_features)
     instrument = rng.binomial(1, expit(index))
     keenness = rng.choice([-1, 0, 1], p=[0.2, 0.6, 0.2], size=N_ROWS)
     treatment = np.clip(instrument + keenness, 0, 1)
-    y = (EFFECT + keenness) * treatment + keenness + baseline
+    y = (effect + keenness) * treatment + keenness + baseline
     y += rng.standard_normal(N_ROWS)
-    return {"X": X, "y": y, "treatment": treatment, "instrument": instrument}
+    data = {"X": X, "y": y, "treatment": treatment, "instrument": instrument}
+    return data | {"truth": effect}
 
 
-def clusters(rng: np.random.Generator) -> dict[str, Any]:
+def clusters(rng: Rng, n_features: int, effect: float) -> Data:
     """200 groups of 1 to 9 rows, each with its own shocks to treatment and outcome."""
     groups = np.repeat(np.arange(200), rng.integers(1, 10, size=200))
-    X, index, baseline = _confounders(rng, len(groups))
+    X, index, baseline = _confounders(rng, n_features, len(groups))
     shocks = rng.standard_normal((2, 200))[:, groups]
     noise = shocks + rng.standard_normal(shocks.shape)
     treatment = index + noise[0]
-    y = EFFECT * treatment + baseline + noise[1]
-    return {"X": X, "y": y, "treatment": treatment, "groups": groups}
+    y = effect * treatment + baseline + noise[1]
+    return {"X": X, "y": y, "treatment": treatment, "groups": groups, "truth": effect}
 
 
-def clusters_ignored(rng: np.random.Generator) -> dict[str, Any]:
-    return clusters(rng) | {"groups": None}
+def clusters_ignored(rng: Rng, n_features: int, effect: float) -> Data:
+    return clusters(rng, n_features, effect) | {"groups": None}
 
 
-def dependent(rng: np.random.Generator) -> dict[str, Any]:
-    X, index, baseline = _confounders(rng, N_ROWS // 2)
+def dependent(rng: Rng, n_features: int, effect: float) -> Data:
+    X, index, baseline = _confounders(rng, n_features, N_ROWS // 2)
     treatment = rng.binomial(1, expit(index))
-    y = EFFECT * treatment + baseline + rng.standard_normal(len(X))
-    return {"X": X, "y": y, "treatment": treatment}
+    y = effect * treatment + baseline + rng.standard_normal(len(X))
+    return {"X": X, "y": y, "treatment": treatment, "truth": effect}
 
 
 def partialling_out(
@@ -114,72 +117,71 @@ def partialling_out(
     return LinearScore(-(residual**2), residual * (y - g))
 
 
-def dependent_study() -> Study:
+def dependent_forests() -> CrossFitEstimator:
     """The outcome forest takes the propensity forest's prediction as an input."""
     small = {"n_estimators": 10, "min_samples_leaf": 5}
-    estimator = CrossFitEstimator(
-        partialling_out,
-        {
-            "g": Nuisance(RandomForestRegressor(**small), inputs=["m"]),
-            "m": Nuisance(RandomForestClassifier(**small), response="treatment"),
-        },
-    )
-    methods = _under_each_allocation({"forests": estimator})
-    methods["forests, overlap, not nested"] = clone(estimator).set_params(nested=False)
-    return Study(dependent, methods, dict.fromkeys(methods, EFFECT))
-
-
-def _under_each_allocation(estimators: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        f"{name}, {allocation}": clone(estimator).set_params(fold_allocation=allocation)
-        for name, estimator in estimators.items()
-        for allocation in ALLOCATIONS
+    nuisances = {
+        "g": Nuisance(RandomForestRegressor(**small), inputs=["m"]),
+        "m": Nuisance(RandomForestClassifier(**small), response="treatment"),
     }
+    return CrossFitEstimator(partialling_out, nuisances)
 
 
-def _study(draw: Draw, **estimators: Any) -> Study:
-    methods = _under_each_allocation(estimators)
-    truth = {
-        name: effect_on_treated() if name.startswith("ATT") else EFFECT
-        for name in methods
-    }
-    return Study(draw, methods, truth)
-
-
-def studies() -> dict[str, Study]:
-    partially_linear = PartiallyLinear(LINEAR, LINEAR)
-    return {
-        "dose": _study(dose, PartiallyLinear=partially_linear),
-        "instrumented_dose": _study(
-            instrumented_dose,
-            PartiallyLinearIV=PartiallyLinearIV(LINEAR, LINEAR, LINEAR),
-        ),
-        "arms": _study(
-            arms,
-            ATE=AverageTreatmentEffect(LINEAR, LOGISTIC),
-            ATT=AverageTreatmentEffect(LINEAR, LOGISTIC, estimand="att"),
-        ),
-        "encouragement": _study(
-            encouragement, LATE=LocalAverageTreatmentEffect(LINEAR, LOGISTIC, LOGISTIC)
-        ),
-        "clusters": _study(clusters, PartiallyLinear=partially_linear),
-        "clusters_ignored": Study(
-            clusters_ignored,
-            {"PartiallyLinear, overlap": partially_linear},
-            {"PartiallyLinear, overlap": EFFECT},
-        ),
-        "dependent": dependent_study(),
-    }
+PARTIALLY_LINEAR = PartiallyLinear(LINEAR, LINEAR)
+# For each design, the arguments of its study.
+STUDIES: dict[Any, dict[str, Any]] = {
+    dose: {
+        "methods": {
+            "PartiallyLinear": PARTIALLY_LINEAR,
+            "RLearner": RLearner(LINEAR, LINEAR, LINEAR),
+        }
+    },
+    instrumented_dose: {"methods": PartiallyLinearIV(LINEAR, LINEAR, LINEAR)},
+    arms: {
+        "methods": {
+            "ATE": AverageTreatmentEffect(LINEAR, LOGISTIC),
+            "ATT": AverageTreatmentEffect(LINEAR, LOGISTIC, estimand="att"),
+        }
+    },
+    encouragement: {"methods": LocalAverageTreatmentEffect(LINEAR, LOGISTIC, LOGISTIC)},
+    clusters: {"methods": PARTIALLY_LINEAR},
+    clusters_ignored: {
+        "methods": PARTIALLY_LINEAR,
+        "param_grid": None,
+        "scenarios": SIZES[0],
+    },
+    dependent: {
+        "methods": dependent_forests(),
+        "param_grid": [ALLOCATIONS, {"nested": [False]}],
+        "scenarios": SIZES[0],
+    },
+}
 
 
 def main() -> None:
-    known = studies()
+    designs = {design.__name__: design for design in STUDIES}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=known, default=list(known))
-    add_options(parser, n_data_sets=500)
+    parser.add_argument("--designs", nargs="+", choices=designs, default=list(designs))
+    parser.add_argument("--data-sets", type=int, default=500)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--memory", help="a folder from which a stopped run resumes")
     options = parser.parse_args()
-    chosen = {name: known[name] for name in options.designs}
-    print(run(chosen, SEED, options).to_string())
+    shown = ["bias", "bias_mcse", "rmse", "mean_stderr", "coverage", "coverage_mcse"]
+    for name in options.designs:
+        study = crossfit_study(
+            design=designs[name],
+            n_datasets=options.data_sets,
+            memory=options.memory,
+            n_jobs=options.jobs,
+            random_state=SEED,
+            **{"param_grid": ALLOCATIONS, "scenarios": SIZES} | STUDIES[designs[name]],
+        )
+        summary = study.summary().droplevel("parameter")
+        table = summary[[*shown, "n_failed"]].round(3)
+        table["warned"] = summary["n_warned"] / options.data_sets
+        print(f"\n{name}\n{table.to_string()}", flush=True)
+        for method, count, text in study.warnings.itertuples(index=False):
+            print(f"  {count} x {method}: {text[:90]}", flush=True)
 
 
 if __name__ == "__main__":
