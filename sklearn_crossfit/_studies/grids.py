@@ -4,6 +4,7 @@ import copy
 import hashlib
 import inspect
 from collections.abc import Callable, Hashable, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,10 +115,15 @@ def read_scenarios(design: Design, scenarios: Grid) -> list[Scenario]:
 def _points(what: str, grid: Grid) -> list[tuple[dict[str, Any], Labels]]:
     """Return a grid's distinct points, each with a label for every key."""
     try:
-        points = list(ParameterGrid({} if grid is None else grid)) or [{}]
+        parts = list(ParameterGrid({} if grid is None else grid).param_grid) or [{}]
     except (TypeError, ValueError) as error:
         raise type(error)(f"{what} is no valid grid. {error}") from None
-    parts = [grid] if isinstance(grid, Mapping) else grid or []
+    # In the order in which the keys were given, where ParameterGrid would sort them.
+    points = [
+        dict(zip(part, values, strict=True))
+        for part in parts
+        for values in product(*part.values())
+    ]
     labelled: list[Labels] = [{} for _ in points]
     for key in dict.fromkeys(key for part in parts for key in part):
         known: dict[Hashable, Hashable] = {}  # the label of each distinct value

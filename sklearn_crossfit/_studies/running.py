@@ -127,7 +127,7 @@ def _run(
 ) -> Outcomes:
     cells, digest = range(len(trials.cells)), Digest()
     # Data set by data set, so that a mistake in any scenario shows at the start.
-    places = [p[::-1] for p in product(range(n_datasets), range(len(trials.scenarios)))]
+    places = [(s, n) for n in range(n_datasets) for s in range(len(trials.scenarios))]
     n_telling = min(len(places), _HOPELESS_AFTER * len(trials.scenarios))
     progress = Progress(verbose, "Simulating", "data set")
     with closing(progress), open_pool(trials, n_jobs) as pool:

@@ -12,6 +12,8 @@ from types import FunctionType
 from typing import Any
 
 import cloudpickle
+import numpy as np
+from scipy import special
 
 Definitions = Sequence[Any]
 
@@ -29,6 +31,9 @@ class _Writer(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if id(value) in self.positions:
             return _definition, (self.positions[id(value)],)
+        if isinstance(value, np.ufunc) and vars(special).get(value.__name__) is value:
+            # These name no module, so pickle would pick the script that imported them.
+            return getattr, (special, value.__name__)
         if isinstance(value, type | FunctionType) and value is not _definition:
             self.met.append(value)
         return super().reducer_override(value)

@@ -29,7 +29,7 @@ class Progress:
     def count_failures(self, n_new: int) -> None:
         self._failures += n_new
         if self._bar is not None and n_new:
-            self._bar.set_postfix(failures=self._failures)
+            self._bar.set_postfix(failures=self._failures, refresh=False)
 
     @property
     def is_shown(self) -> bool:

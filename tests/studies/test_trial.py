@@ -1,5 +1,6 @@
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,7 @@ def test_an_infeasible_grid_point_gives_counted_rows():
     grid = {"n_folds": [2, 3], "fold_allocation": ["overlap", "disjoint"]}
     study = run(param_grid=grid)
     counts = study.summary().droplevel(["method", "parameter"])[["n_done", "n_failed"]]
+    assert counts.index.tolist() == list(product(*grid.values()))
     assert counts.loc[2, "disjoint"].tolist() == [0, 3]
     assert counts.drop((2, "disjoint")).to_numpy().tolist() == [[3, 0]] * 3
     failed = study.runs.dropna(subset="error")

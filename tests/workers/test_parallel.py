@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 import sklearn
 from joblib.parallel import LokyBackend
+from scipy.special import expit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info
@@ -114,6 +115,14 @@ def test_the_blas_that_numpy_brings_is_found():
     bundled = Path(np.__file__).parents[1].glob("numpy.libs/*blas*")
     found = {Path(pool["filepath"]).name for pool in threadpool_info()}
     assert {path.name for path in bundled} <= found
+
+
+def test_a_scripts_function_may_use_one_of_scipys(monkeypatch):
+    # Pickle takes the first module that has it, which in a script is the script.
+    monkeypatch.setattr(os, "expit", expit, raising=False)
+    nuisance = FunctionNuisance(lambda link=expit: link(0), lambda model, X: X)
+    fitted = CrossFitEstimator(lambda g: 0, {"g": nuisance}, n_jobs=2).fit(DATA["X"])
+    assert fitted.models_["g"][0] == [0.5] * 5
 
 
 def test_polars_works_under_the_multiprocessing_backend():
