@@ -156,8 +156,7 @@ def main() -> None:
         print(f"\n{part}: % of {n_datasets} data sets")
         for name, case in cases(part).items():
             results = Parallel(options.n_jobs)(
-                delayed(case)(np.random.default_rng(seed))
-                for seed in range(n_datasets)
+                delayed(case)(np.random.default_rng(seed)) for seed in range(n_datasets)
             )
             rates = pd.DataFrame(results).mean()
             cells = "  ".join(f"{key} {100 * rate:4.1f}" for key, rate in rates.items())

@@ -199,6 +199,8 @@ class LocalAverageTreatmentEffect(EffectEstimator):
         if n_sides := (coding.certain or [None, None]).count(None):
             sides = {"by": "instrument"} if n_sides == 2 else {"rows": "has_choice"}
             model = self.treatment_model
+            # On one window the two models' errors match, and cancel in y - theta * d.
+            sides |= nuisances.on_window_of("outcome", self.outcome_model, model)
             graph["uptake"] = nuisances.chance_of("treatment", model, coding, **sides)
         return graph
 

@@ -124,9 +124,13 @@ class PartiallyLinearIV(EffectEstimator):
     first_stage_f_ = first_stage_f_
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        # On one window the two models' errors match, and cancel in y - theta * d.
+        shared = nuisances.on_window_of(
+            "outcome", self.outcome_model, self.treatment_model
+        )
         return {
             "outcome": nuisances.outcome(self.outcome_model, coding),
-            **nuisances.mean_of("treatment", self.treatment_model, coding),
+            **nuisances.mean_of("treatment", self.treatment_model, coding, **shared),
             **nuisances.mean_of("instrument", self.instrument_model, coding),
         }
 

@@ -53,6 +53,28 @@ def test_separate_windows_do_not_shrink_a_large_effect_with_many_features(alloca
     assert_allclose(np.mean(found, axis=0), 3, atol=0.05)
 
 
+def test_separate_windows_keep_an_instrumented_estimate_as_precise_as_it_claims():
+    rng, errors = np.random.default_rng(0), []
+    model = PartiallyLinearIV(OLS, OLS, OLS, fold_allocation="disjoint", random_state=0)
+    for _ in range(30):
+        X, (z, hidden, noise) = rng.normal(size=(1000, 30)), rng.normal(size=(3, 1000))
+        d = z + hidden + X[:, 0]
+        model.fit(X, 3 * d + hidden + noise, treatment=d, instrument=z + X[:, 1])
+        errors.append((model.estimate_ - 3) / model.stderr_)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.4
+
+
+@pytest.mark.parametrize(
+    ("cls", "name"),
+    [(PartiallyLinearIV, "treatment_mean"), (LocalAverageTreatmentEffect, "uptake")],
+)
+def test_an_instrumented_treatment_is_modelled_on_the_outcomes_window(cls, name):
+    plan = cls(fold_allocation="disjoint").plan().to_frame()
+    windows = plan.pivot(index="panel", columns="nuisance", values="train_folds")
+    assert windows[name].equals(windows["outcome"])
+    assert windows.nunique(axis=1).eq(2).all()
+
+
 def test_the_twin_costs_no_fold_or_fit_and_exists_only_where_it_cancels_something():
     def plan(*models, **options):
         return PartiallyLinear(*models, **options).plan()
