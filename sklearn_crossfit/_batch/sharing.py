@@ -34,7 +34,7 @@ def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
     nodes, recipes, data = job.graph.nodes, job.method.recipes, job.data
     if alone:
         return {node.name: (node.fit_kind, node.predict_kind) for node in nodes}
-    features = tuple(feature_positions(data.schema))
+    features = tuple(feature_positions(data.schema)), data.derivation
     named_inputs = column_labels(data.X) is not None
 
     def sources(calls: Iterable[Call], *more: str) -> Hashable:

@@ -18,7 +18,7 @@ _FEWEST_ROWS = 32  # in fewer, a column may match by chance
 
 def outcome_among_features(job: Job) -> str | None:
     data = job.data
-    if "y" not in data.variables or data.n_rows < _FEWEST_ROWS:
+    if data.derivation or "y" not in data.variables or data.n_rows < _FEWEST_ROWS:
         return None
     found = []
     for j, values in enumerate(data.variables["y"].reshape(data.n_rows, -1).T):
@@ -37,7 +37,7 @@ def outcome_among_features(job: Job) -> str | None:
 
 
 def groups_among_features(job: Job) -> str | None:
-    codes, X = job.folds.groups, job.data.X
+    codes, X = None if job.data.derivation else job.folds.groups, job.data.X
     if codes is None or job.data.n_rows < max(_FEWEST_ROWS, 1.5 * (codes.max() + 1)):
         return None
     found = labels_of(job.data.variables["groups"], codes, X) + dummies_of(codes, X)

@@ -66,6 +66,7 @@ def _facts(estimator: Any) -> dict[str, str]:
     }
     if about:
         facts = _variables(about, coding) | {"Rows": _rows(n_rows, about)}
+    facts |= coding.details.get("facts", {})
     if hasattr(estimator, "n_clipped_"):
         facts["Clipped"] = counted(estimator.n_clipped_, "row")
     if coding.trim:
