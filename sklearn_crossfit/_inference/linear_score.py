@@ -37,8 +37,6 @@ class LinearScore:
     ...     return LinearScore(-residual**2, residual * (y - g))
     """
 
-    _inflation = 1.0  # of the standard errors, for degrees of freedom lost before it
-
     def __init__(
         self, a: ArrayLike, b: ArrayLike, names: Sequence[Hashable] | None = None
     ) -> None:

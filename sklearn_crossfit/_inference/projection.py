@@ -45,7 +45,7 @@ def project(
             psi[:, j] = a[:, j] * (values @ coefficients) + b[:, j]
             estimates[r, :, j] = back @ coefficients
             gradient[r, :, j, :, j] = -back @ inverse
-        terms.append(psi * scores["terms"][r]["inflation"])
+        terms.append(psi)
     _check_support(values, pairs[0][0], used, scores["clusters"])
     parameters = as_index(scores["names"])
     square = gradient.reshape(len(pairs), p * k, p * k)

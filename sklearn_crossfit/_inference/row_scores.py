@@ -49,7 +49,7 @@ def _columns(terms: Terms, columns: slice) -> Terms:
     a = terms["a"]
     if a is not None and a.shape[1] > 1:
         a = a[:, columns]
-    return Terms(a=a, b=terms["b"][:, columns], inflation=terms["inflation"])
+    return Terms(a=a, b=terms["b"][:, columns])
 
 
 def parameters(scores: RowScores) -> Estimates:

@@ -23,7 +23,6 @@ class Terms(TypedDict):
 
     a: np.ndarray | None  # broadcasts against b, so that a constant takes no room
     b: np.ndarray  # (n, k)
-    inflation: float  # multiplies every influence value
 
 
 class Solution(NamedTuple):
@@ -97,9 +96,9 @@ def influence_values(
     """Return each row's part in the estimates' error, with shape (n, k)."""
     a, b = terms["a"], terms["b"]
     if a is None:
-        return weighted(b, weights) * terms["inflation"]
+        return weighted(b, weights)
     values = b + a * estimate
-    values /= -_sum(a, len(b), weights) / terms["inflation"]
+    values /= -_sum(a, len(b), weights)
     if weights is not None:
         values *= weights[:, None]
     return np.asarray(values)
@@ -165,7 +164,7 @@ def _solve_separately(
     if np.isnan(estimate[0]):
         raise _not_identified()
     by_panel = list(map(_root, slopes, offsets, (panel.weights for panel in panels)))
-    return estimate, Terms(a=a, b=b, inflation=scores[0]._inflation), a, by_panel
+    return estimate, Terms(a=a, b=b), a, by_panel
 
 
 def _solve_together(
@@ -183,8 +182,7 @@ def _solve_together(
         raise _not_identified()
     estimate = -inverse @ offset
     errors = (panel.score._psi(estimate) @ -inverse.T for panel in panels)
-    b = _by_row(errors, panels, (n_rows, len(offset)))
-    terms = Terms(a=None, b=b, inflation=panels[0].score._inflation)
+    terms = Terms(a=None, b=_by_row(errors, panels, (n_rows, len(offset))))
     shape = n_rows, panels[0].score._diagonal().shape[1]
     diagonal = _by_row((panel.score._diagonal() for panel in panels), panels, shape)
     return estimate, terms, diagonal, by_panel
@@ -209,5 +207,5 @@ def _solve_smooth(
     theta, inverse, diagonal = root
     if weights is not None:
         diagonal = per_unit(diagonal, weights[:, None])
-    terms = Terms(a=None, b=psi(theta) @ -inverse.T, inflation=1.0)
+    terms = Terms(a=None, b=psi(theta) @ -inverse.T)
     return theta, terms, diagonal, list(map(alone, panels))

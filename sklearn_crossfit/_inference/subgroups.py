@@ -32,7 +32,7 @@ def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimate
         own = name, values[counting], arms
         doubts += _check_varies(codes[counting], levels, clusters, *own)
     estimates, terms = [], []
-    for (a, b), own_terms in zip(pairs, scores["terms"], strict=True):
+    for a, b in pairs:
         slope = cluster_sums(a, codes)
         flat = np.abs(slope) <= SINGULAR * cluster_sums(np.abs(a), codes)
         for level in levels[flat.any(axis=1)]:
@@ -42,9 +42,7 @@ def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimate
             )
         estimate = -cluster_sums(b, codes) / slope
         estimates.append(estimate.ravel())
-        terms.append(
-            (a * estimate[codes] + b) / (-slope / own_terms["inflation"])[codes]
-        )
+        terms.append((a * estimate[codes] + b) / -slope[codes])
     for doubt in doubts or _weakly_identified(pairs[0][0], codes, levels):
         warn(f"{doubt} {_MERGE}")
     return assemble(

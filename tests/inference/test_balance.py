@@ -12,9 +12,11 @@ from sklearn_crossfit import (
     CrossFitWarning,
     DRLearner,
     LocalAverageTreatmentEffect,
+    PartiallyLinear,
     RLearner,
     XLearner,
 )
+from sklearn_crossfit._ready_made.followups.balance import balance
 from tests.inference.parts import (
     ARMS,
     FOLDS,
@@ -133,3 +135,13 @@ def test_a_dose_has_no_balance():
     assert not hasattr(model, "effective_sizes_")
     with pytest.raises(ValueError, match="read as a dose"):
         model.balance(X)
+
+
+@pytest.mark.parametrize("treatment_model", [LOGISTIC, Ridge()])
+def test_a_partially_linear_model_weighs_by_the_treatment_s_residual(treatment_model):
+    model = PartiallyLinear(Ridge(), treatment_model, cv=FOLDS)
+    model.fit(X, Y, treatment=TREATED, sample_weight=WEIGHTS)
+    predicted = np.clip(model.oof_predictions_["treatment_mean"][0], 0, 1)
+    weights = WEIGHTS * np.abs(TREATED - predicted)
+    expected = [difference(x, TREATED, 1, weights) for x in X.T]
+    assert_allclose(balance(model, X)["after"], expected, atol=1e-9)

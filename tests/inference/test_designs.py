@@ -8,7 +8,6 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
-    LinearScore,
     PartiallyLinear,
     crossfit_multi,
 )
@@ -22,7 +21,6 @@ from tests.inference.parts import (
     X,
     Y,
     average_effect,
-    estimator,
 )
 
 OUTCOMES = pd.DataFrame(B + 3, columns=["u", "v"])
@@ -83,19 +81,3 @@ def test_an_arm_whose_outcomes_are_all_missing_does_not_count_in_a_subgroup():
     )
     with pytest.raises(ValueError, match="'east' has no row with treatment = 1"):
         model.effects_by(LABELS)
-
-
-def test_a_score_s_inflation_reaches_every_standard_error():
-    def summaries(inflation):
-        def target(y, g):
-            score = LinearScore(-1, y)
-            score._inflation = inflation
-            return score
-
-        model = estimator(target).fit(X, Y)
-        results = model, model.result_, model.effects_by(LABELS), model.project(X)
-        return pd.concat([result.summary() for result in results])[
-            ["estimate", "stderr"]
-        ]
-
-    assert_allclose(summaries(1.5), summaries(1.0) * [1, 1.5])
