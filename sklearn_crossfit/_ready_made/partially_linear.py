@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._data.coding import Coding
+from .._data.dataset import Dataset
 from .._estimators.docstrings import documented
-from .._inference.linear_score import LinearScore
+from .._inference.linear_score import LinearScore, OnAllRows
 from .._results.evidence import Check
 from .._spec.nuisance import Nuisance
 from .._spec.settings import Aggregator
 from . import nuisances, reading
 from .checks.variation import treatment_varies
 from .effect_estimator import EffectEstimator
+from .followups.balance import balance, effective_sizes_
 from .followups.sensitivity import plot_sensitivity, sensitivity
 from .formulas import (
     dose_residuals,
     residual_score,
 )
+from .panels import demeaning, fixed_effects, interactions, unit_means
 from .propensities import is_known
 
 
@@ -55,6 +58,8 @@ class PartiallyLinear(EffectEstimator):
     outcome model's window, under the name ``treatment_twin``. That keeps the models'
     errors from shrinking the coefficient.
 
+    For a panel, ``fixed_effects`` gives each unit, or each period, a level of its own.
+
     Parameters
     ----------
     %(outcome_model)s
@@ -67,6 +72,11 @@ class PartiallyLinear(EffectEstimator):
         The columns of ``X`` that hold the treatment, unless it is passed to ``fit``.
     control : scalar, default=None
         The reference arm. None is the lowest number, or False; text arms need one.
+    fixed_effects : str, int or list, default=None
+        Columns of ``X`` whose levels are absorbed, such as the unit and the period.
+        They are no features. The models then learn demeaned values, from the features
+        and their unit means, which are appended to ``X``. Pass the unit as ``groups``
+        too, unless its errors are independent over time.
     %(folds)s
     %(eval_folds)s
     %(aggregate_repeats)s
@@ -107,6 +117,7 @@ class PartiallyLinear(EffectEstimator):
         outcome_column: Any = None,
         treatment_column: Any = None,
         control: Any = None,
+        fixed_effects: Any = None,
         n_folds: int | str | None = None,
         n_repeats: int | None = None,
         cv: Any = None,
@@ -124,9 +135,28 @@ class PartiallyLinear(EffectEstimator):
 
     sensitivity = sensitivity
     plot_sensitivity = plot_sensitivity
+    balance = balance
+    effective_sizes_ = effective_sizes_
+    effects_by = interactions.effects_by
+    project = interactions.project
+
+    def _read(self, data: Dataset | None) -> Coding:
+        models = {"y": self.outcome_model, "treatment": self.treatment_model}
+        as_classes = [n for n, model in models.items() if reading.classifies(model)]
+        keys = self.fixed_effects
+        coding = demeaning.read_effects(data, super()._read(data), keys, as_classes)
+        if coding.details.get("means"):
+            unit_means.check_models(self.outcome_model, self.treatment_model)
+        return coding
+
+    def _encode(self, data: Dataset, coding: Coding) -> Dataset:
+        data = super()._encode(data, coding)
+        return demeaning.demeaned(data, coding) if coding.details else data
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
         model = self.treatment_model
+        if coding.details and not reading.classifies(model):
+            coding = fixed_effects.as_doses(coding)
         graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding),
             **nuisances.mean_of("treatment", model, coding),
@@ -134,7 +164,7 @@ class PartiallyLinear(EffectEstimator):
         if shared := self._twin_window():
             (twin,) = nuisances.mean_of("treatment", model, coding, **shared).values()
             graph["treatment_twin"] = twin
-        return graph
+        return fixed_effects.on_demeaned(graph, coding) if coding.details else graph
 
     def _twin_window(self) -> dict[str, Any]:
         """With separate windows, the treatment model's squared error would shrink the
@@ -147,10 +177,12 @@ class PartiallyLinear(EffectEstimator):
 
     def _target(self, coding: Coding) -> Any:
         score = partial(partialling_out, n_arms=coding.treatment.n_arms)
-        return score if self._twin_window() else partial(score, treatment_twin=None)
+        if coding.details:
+            score = OnAllRows(fixed_effects.within_score, coding=coding)
+        return score if self._twin_window() else type(score)(score, treatment_twin=None)
 
     def _estimand(self, coding: Coding) -> str:
         return "the coefficient of the treatment in a partially linear model"
 
     def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies]
+        return [fixed_effects.varies_within if coding.details else treatment_varies]

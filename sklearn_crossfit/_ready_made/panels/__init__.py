@@ -1,0 +1,1 @@
+"""Estimators for units that are observed in several periods."""

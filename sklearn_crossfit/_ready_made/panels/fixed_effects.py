@@ -1,0 +1,101 @@
+"""Fixed effects in a partially linear model: its score and its graph.
+
+The outcome and the treatment are demeaned, and learned from the features and their unit
+means. The predictions are demeaned too, since they have unit means of their own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data.coding import Coding, Exposure
+from ..._inference.linear_score import LinearScore
+from ..._results.evidence import Evidence
+from ..._spec.nuisance import Nuisance
+from ..checks.variation import varies
+from ..formulas import as_columns, doses, residual_score
+from .absorbing import ROUNDING, absorb
+
+
+def within_score(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    treatment_mean: np.ndarray,
+    treatment_twin: np.ndarray | None,
+    coding: Coding,
+    sample_weight: np.ndarray | None = None,
+) -> LinearScore:
+    treatment, how = doses(treatment, coding.treatment.n_arms), (coding, sample_weight)
+    left = right = residuals(treatment, treatment_mean, *how)
+    if treatment_twin is not None:
+        right = residuals(treatment, treatment_twin, *how)
+    score = residual_score(residuals(y, outcome, *how), right, left)
+    score._inflation = coding.details["inflation"]
+    return score
+
+
+def residuals(
+    values: np.ndarray,
+    predicted: np.ndarray,
+    coding: Coding,
+    weights: np.ndarray | None,
+) -> np.ndarray:
+    """Demean values and predictions, and subtract those, stretched if that fits better.
+
+    A learner that makes too little use of the unit means shrinks what the features do
+    within units, which would leave some confounding in both residuals.
+    """
+    demeaned = absorb(as_columns(values), coding.details["factors"], weights)
+    if not coding.has_features:
+        return demeaned
+    # A classifier of several arms has a first column, for the control, to spare.
+    predicted = as_columns(predicted)[:, -demeaned.shape[1] :]
+    fitted = absorb(predicted, coding.details["factors"], weights)
+    spread, overlap, total = (
+        np.average(product, axis=0, weights=weights)
+        for product in (fitted**2, fitted * demeaned, demeaned**2)
+    )
+    slope = overlap / np.where(spread > ROUNDING * total, spread, np.inf)
+    return np.asarray(demeaned - np.maximum(slope, 1) * fitted)
+
+
+def as_doses(coding: Coding) -> Coding:
+    """Return the coding in which the treatment is what demeaning has made of it."""
+    dose = Exposure(None, coding.treatment.names, "treatment_mean")
+    return replace(coding, exposures={"treatment": dose})
+
+
+def on_demeaned(graph: dict[str, Nuisance], coding: Coding) -> dict[str, Nuisance]:
+    """A classifier needs its classes, so it learns the variable as it is."""
+    for name, nuisance in graph.items():
+        variable = "y" if name == "outcome" else "treatment"
+        if variable not in coding.details["as_classes"]:
+            nuisance.response = f"{variable}_within"
+        if coding.details["has_singletons"]:
+            nuisance.rows = "not_alone"
+    return graph
+
+
+def varies_within(seen: Evidence) -> str | None:
+    """Judge the treatment's model by the variation that the fixed effects leave.
+
+    For follow-up questions, keep predictions that have the fixed effects in them.
+    """
+    coding, weights = seen.coding, seen.data.variables.get("sample_weight")
+    within, whole = seen["treatment_within"], {}
+    treatment = doses(seen["treatment"], coding.treatment.n_arms)
+    for name in seen.oof.keys() - {"outcome"}:
+        whole[name] = treatment - residuals(treatment, seen[name], coding, weights)
+    left = residuals(seen["y"], seen["outcome"], coding, weights)
+    whole["outcome"] = seen["y"] - left.reshape(seen["y"].shape)
+    seen.keep("predictions", whole, _by_name)
+    predicted = whole["treatment_mean"] - treatment + as_columns(within)
+    data = seen.data.with_variables(treatment=within)
+    return varies(
+        replace(seen, data=data, coding=as_doses(coding)), "treatment", predicted
+    )
+
+
+def _by_name(repeats: list[dict[str, np.ndarray]]) -> dict[str, list[np.ndarray]]:
+    return {name: [own[name] for own in repeats] for name in repeats[0]}
