@@ -1,6 +1,6 @@
 """Reading the fixed effects in a data set, and taking them out of it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,33 @@ from .periods import factorise
 from .unit_means import choose_means, with_means
 
 
+@dataclass(frozen=True, eq=False)
+class WithinWindow:
+    """A variable that is demeaned among the rows that are asked for, and no others.
+
+    Means over all rows would carry held-out noise into a training window, where a
+    flexible learner finds it and biases the estimate.
+    """
+
+    values: np.ndarray | None  # None stands for the mask of the rows that are not alone
+    factors: np.ndarray
+    weights: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        factors, weights = self.factors[rows], self.weights[rows]
+        not_alone = not_singletons(factors, weights)
+        if self.values is None:
+            return not_alone
+        weights = weights * not_alone
+        within = absorb(self.values[rows], factors, weights)
+        return np.asarray(within.T / share_of_others(factors, weights)).T
+
+
 def read_effects(
     data: Dataset | None, coding: Coding, keys: Any, as_classes: list[str]
 ) -> Coding:
     """`as_classes` are the variables whose models cannot learn demeaned values."""
-    details: dict[str, Any] = {"as_classes": as_classes, "has_singletons": False}
+    details: dict[str, Any] = {"as_classes": as_classes}
     is_several = isinstance(keys, list | tuple | np.ndarray | pd.Index)
     if keys is None or not (keys := list(keys) if is_several else [keys]):
         return coding
@@ -56,7 +78,6 @@ def read_effects(
         "columns": columns,
         "factors": factors,
         "means": choose_means(features, factors),
-        "has_singletons": not used.all(),
         "inflation": _inflation(factors, used, data.variables.get("groups")),
         "facts": {"Fixed effects": fact},
     }
@@ -89,9 +110,15 @@ def demeaned(data: Dataset, coding: Coding) -> Dataset:
         X=X,
         derivation=("fixed_effects", *details["columns"]),
     )
-    share = share_of_others(factors, weights)
-    training = data.with_variables(**{n: (v.T / share).T for n, v in within.items()})
-    training = replace(training, X=against_others)
+    if not coding.has_features:
+        return data
+    lazy: dict[str, Any] = {
+        name: WithinWindow(values, factors, weights)
+        for name, values in zip(
+            [*within, "not_alone"], [*raw.values(), None], strict=True
+        )
+    }
+    training = replace(data.with_variables(**lazy), X=against_others)
     return replace(data, to_train=dict.fromkeys(within, training))
 
 

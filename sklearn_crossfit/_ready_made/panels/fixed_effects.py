@@ -72,7 +72,7 @@ def on_demeaned(graph: dict[str, Nuisance], coding: Coding) -> dict[str, Nuisanc
         variable = "y" if name == "outcome" else "treatment"
         if variable not in coding.details["as_classes"]:
             nuisance.response = f"{variable}_within"
-        if coding.details["has_singletons"]:
+        if coding.has_features:
             nuisance.rows = "not_alone"
     return graph
 

@@ -197,7 +197,6 @@ def test_with_unit_effects_alone_a_subgroup_is_as_if_fitted_by_itself():
         ({"unit": PANEL.index}, {}, "does not vary within"),
         ({"x": PANEL.unit}, {"treatment_column": ["d", "x"]}, r"\('x'\) does not vary"),
         ({"x": PANEL.d + PANEL.unit}, {"treatment_column": ["d", "x"]}, "collinear"),
-        ({"x": PANEL.d + PANEL.unit}, {}, "X predicts the treatment perfectly"),
         ({"unit": PANEL.unit.mask(PANEL.unit == 3)}, {}, "fixed_effects is missing"),
         ({}, {"fixed_effects": "units"}, "Did you mean 'unit'"),
         ({}, {"fixed_effects": ["unit", "unit"]}, "distinct columns"),
@@ -223,6 +222,12 @@ def test_a_pipeline_that_drops_the_unit_means_warns():
         CrossFitWarning, match="outcome_model .* drops the features' unit"
     ):
         model("drop").fit(PANEL)
+
+
+def test_overlap_is_judged_within_units():
+    assert within().fit(PANEL.assign(d=PANEL.d + 1e3 * PANEL.unit)).warnings_ == []
+    with pytest.warns(CrossFitWarning, match="X predicts the treatment almost"):
+        within().fit(PANEL.assign(x=PANEL.d + PANEL.unit))
 
 
 def test_the_outcome_among_the_features_warns():
@@ -251,3 +256,19 @@ def test_a_search_finds_the_better_model_and_a_pickle_scores_the_same():
     assert b"panels" not in stored.replace(b"\x06panels", b"")
     model = pickle.loads(stored).set_params(fixed_effects=None)
     assert model.score(PANEL) == best.score(PANEL) > 0.3
+
+
+@pytest.mark.parametrize("effects", ["unit", ["unit", "period"]])
+@pytest.mark.parametrize("several", [False, True])
+def test_no_outcome_or_treatment_reaches_its_own_prediction(effects, several):
+    columns = {"treatment_column": ["d", "e"]} if several else {}
+    panel, folds = PANEL.assign(e=WEIGHTS), np.arange(len(PANEL)) % 3
+    noise = (folds == 0) * np.random.default_rng(0).normal(size=len(panel))
+    first, second = (
+        within(fixed_effects=effects, cv=folds, **columns).fit(frame)
+        for frame in (panel, panel.assign(y=panel.y + noise, d=panel.d - noise))
+    )
+    for name, values in first.oof_predictions_.items():
+        same = (values == second.oof_predictions_[name]).reshape(len(panel), -1)[:, 0]
+        assert (same == (folds == 0)).all()
+    assert first.nuisance_scores_["score"].notna().all()
