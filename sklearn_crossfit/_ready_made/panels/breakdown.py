@@ -27,9 +27,9 @@ def event_study(self: Any) -> Estimates:
     Estimates
         For each period, the mean of the cohorts that are seen then, by their size.
     """
-    parts = _grouped(_design(self)["cells"], lambda c: c["period"] - c["cohort"])
+    parts = _grouped(design_of(self)["cells"], lambda c: c["period"] - c["cohort"])
     names = pd.Index(list(parts), name="periods since adoption")
-    return _averages(self, [(_sample(self), p) for p in parts.values()], names, names)
+    return _averages(self, [(sample_of(self), p) for p in parts.values()], names, names)
 
 
 def by_cohort(self: Any) -> Estimates:
@@ -40,7 +40,7 @@ def by_cohort(self: Any) -> Estimates:
     Estimates
         Named by the cohorts' first treated periods.
     """
-    design, sample = _design(self), _sample(self)
+    design, sample = design_of(self), sample_of(self)
     parts = _grouped(after_adoption(design["cells"]), lambda cell: cell["cohort"])
     names = design["periods"][list(parts)].rename("cohort")
     return _averages(self, [(sample, cells) for cells in parts.values()], names)
@@ -54,7 +54,7 @@ def by_cell(self: Any) -> Estimates:
     Estimates
         Named (cohort, period). A cohort's last untreated period has none.
     """
-    design, sample = _design(self), _sample(self)
+    design, sample = design_of(self), sample_of(self)
     return _averages(self, [(sample, [c]) for c in design["cells"]], cell_names(design))
 
 
@@ -73,7 +73,7 @@ def effects_by(self: Any, labels: Any) -> Estimates:
     Estimates
         Named by the sorted levels.
     """
-    design, whole = _design(self), _sample(self)
+    design, whole = design_of(self), sample_of(self)
     unit_of_row = design["unit_of_row"]
     codes, levels = read_labels(labels, len(unit_of_row), design["index"])
     codes, parts = per_unit("labels", codes, unit_of_row, design["units"]), []
@@ -139,14 +139,20 @@ def cell_names(design: Design) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays(levels, names=["cohort", "period"])
 
 
-def _design(self: Any) -> Design:
+def design_of(self: Any) -> Design:
     return cast(Design, self._coding.details)
 
 
-def _sample(self: Any) -> Sample:
+def sample_of(self: Any) -> Sample:
     variables, scores = kept(self, "variables"), kept(self, "scores")
     outcomes, adoption = variables["y"], variables["treatment"]
     return Sample.of(outcomes, adoption, scores["weights"], scores["clusters"])
+
+
+def predictions(self: Any) -> list[dict[str, np.ndarray]]:
+    """Return each repetition's out-of-fold predictions."""
+    stacked, repeats = self.oof_predictions_.items(), range(self.n_repeats_done_)
+    return [{name: values[r] for name, values in stacked} for r in repeats]
 
 
 def _grouped(cells: list[Cell], key: Callable[[Cell], int]) -> dict[int, list[Cell]]:
@@ -162,12 +168,11 @@ def _averages(
     names: pd.Index,
     along: pd.Index | None = None,
 ) -> Estimates:
-    scores, clip = kept(self, "scores"), _design(self)["clip"]
+    scores, clip = kept(self, "scores"), design_of(self)["clip"]
     n_repeats, n_units = self.n_repeats_done_, len(parts[0][0].weights)
     estimates = np.empty((n_repeats, len(parts)))
     influence = [np.empty((n_units, len(parts)), order="F") for _ in estimates]
-    for r in range(n_repeats):
-        predicted = {name: values[r] for name, values in self.oof_predictions_.items()}
+    for r, predicted in enumerate(predictions(self)):
         for j, (sample, cells) in enumerate(parts):
             a, b = sample.weights * average_terms(sample, cells, predicted, clip)
             estimates[r, j] = -b.sum() / a.sum()

@@ -10,6 +10,8 @@ from ..propensities import RARE_SHARE
 
 # Fewer units than this carry no model, and no variance of their own.
 FEW = 10
+# With fewer clusters, a training window may hold none.
+CLUSTERS_FOR_A_MODEL = 3
 
 
 class Cell(TypedDict):
@@ -63,6 +65,9 @@ class Sample(NamedTuple):
     def count_clusters(self, mask: np.ndarray) -> int:
         return int(np.count_nonzero(np.bincount(self.clusters[mask])))
 
+    def can_learn(self, mask: np.ndarray) -> bool:
+        return mask.sum() >= FEW and self.count_clusters(mask) >= CLUSTERS_FOR_A_MODEL
+
 
 def after_adoption(cells: Iterable[Cell]) -> list[Cell]:
     return [cell for cell in cells if cell["period"] >= cell["cohort"]]
@@ -81,18 +86,12 @@ def average_terms(
     a, b, comparison_noise, comparison_mass = np.zeros((4, len(weights)))
     ever_treated = np.zeros(len(weights), dtype=bool)
     for cell in cells:
+        cohort, own, other = weigh(sample, cell, predicted, clip)
         treated, compared = sample.sides(cell)
         residual = np.where(treated | compared, sample.change(cell), 0)
         if cell["outcome"]:
             residual -= predicted[cell["outcome"]]
-        odds = compared * _odds(cell, predicted, clip)
-        if not odds.any():  # no overlap at all, of which a check warns
-            odds = compared * 1.0
-        cohort = sample.eligible(cell)[0] & ~np.isnan(
-            sample.outcomes[:, cell["cohort"] - 1]
-        )
         size = weights @ cohort
-        own, other = (side * (size / (weights @ side)) for side in (treated, odds))
         own_mean, other_mean = (weights * residual @ s / size for s in (own, other))
         a -= cohort
         b += cohort * (own_mean - other_mean)
@@ -109,15 +108,20 @@ def floor_of(cell: Cell, clip: float) -> float:
     return max(clip * min(1, share / RARE_SHARE), float(np.finfo(float).eps))
 
 
-def _odds(
-    cell: Cell, predicted: Mapping[str, np.ndarray], clip: float
-) -> np.ndarray | float:
-    if not cell["propensity"]:
-        return 1.0
-    chance = np.minimum(
-        predicted[cell["propensity"]], 1 - floor_of(cell, clip), dtype=float
-    )
-    return np.asarray(chance / (1 - chance))
+def weigh(
+    sample: Sample, cell: Cell, predicted: Mapping[str, np.ndarray], clip: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the cohort's mask, and both sides' weights, which add up to its size."""
+    treated, odds = sample.sides(cell)
+    if (chance := predicted.get(cell["propensity"] or "")) is not None:
+        chance = odds * np.minimum(chance, 1 - floor_of(cell, clip), dtype=float)
+        if chance.any():  # else there is no overlap at all, of which a check warns
+            odds = chance / (1 - chance)
+    # Of a unit that is absent just before, it is not known when it adopted.
+    is_dated = ~np.isnan(sample.outcomes[:, cell["cohort"] - 1])
+    cohort, weights = sample.eligible(cell)[0] & is_dated, sample.weights
+    own, other = (s * (weights @ cohort / (weights @ s)) for s in (treated, odds))
+    return cohort, own, other
 
 
 def _borrowing(sample: Sample, few: np.ndarray, lenders: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import product
 from typing import TypedDict
 
 import numpy as np
@@ -11,13 +12,11 @@ import pandas as pd
 from ..._data.containers import n_columns
 from ..._data.dataset import Dataset
 from ..._data.variables import MAX_NUMERIC_LEVELS
-from ..._messages import counted, listing, warn
-from .cells import FEW, Cell, Sample, after_adoption
+from ..._messages import counted
+from . import doubts
+from .cells import Cell, Sample
 from .features import FeaturesByPeriod, warn_if_outcome_is_a_feature, without_columns
 from .units import Units, check_table_size, read_units
-
-# With fewer clusters, a training window may hold none.
-_CLUSTERS_FOR_A_MODEL = 3
 
 
 class Design(TypedDict):
@@ -26,6 +25,7 @@ class Design(TypedDict):
     columns: list[int]  # of the unit and the time, among those that hold no variable
     units: pd.Index
     periods: pd.Index
+    rows: np.ndarray  # (units, periods): positions in the panel, or -1
     unit_of_row: np.ndarray
     index: pd.Index | None  # of the panel's rows
     clip: float
@@ -36,18 +36,24 @@ class Design(TypedDict):
     facts: dict[str, str]  # for the report
 
 
-# Without data, a plan shows the models of one cell.
-_PRESUMED = Cell(
-    cohort=1,
-    period=1,
-    untreated_until=2,
-    outcome="outcome",
-    propensity="propensity",
-    treated=0,
-    comparison=0,
-    absent=0,
-)
-PRESUMED_MODELS = {"outcome": _PRESUMED, "propensity": _PRESUMED}
+def _cell(cohort: int, period: int, untreated_until: int) -> Cell:
+    return Cell(
+        cohort=cohort,
+        period=period,
+        untreated_until=untreated_until,
+        outcome=None,
+        propensity=None,
+        treated=0,
+        comparison=0,
+        absent=0,
+    )
+
+
+def presumed_models() -> dict[str, Cell]:
+    """Without data, a plan shows the models of one cell."""
+    cell = _cell(1, 1, 2)
+    cell["outcome"], cell["propensity"] = "outcome", "propensity"
+    return {"outcome": cell, "propensity": cell}
 
 
 def read_design(
@@ -57,60 +63,36 @@ def read_design(
     sample, n_periods = units.sample, len(units.periods)
     cohorts = np.setdiff1d(units.adoption, n_periods).tolist()
     check_table_size(len(units.labels), len(cohorts) * (n_periods - 1), "cell")
-    cells, models = [], dict[str, Cell]()
-    propensities: dict[Hashable, str] = {}
-    absent, labels = np.zeros(len(units.labels), dtype=bool), _names(units.periods)
-    for cohort in cohorts:
-        for period in (p for p in range(n_periods) if p != cohort - 1):
-            until = n_periods if comparison == "never" else max(cohort, period) + 1
-            cell = Cell(
-                cohort=cohort,
-                period=period,
-                untreated_until=until,
-                outcome=None,
-                propensity=None,
-                treated=0,
-                comparison=0,
-                absent=0,
-            )
-            treated, compared = sample.sides(cell)
-            missed = np.logical_or(*sample.eligible(cell)) & ~(treated | compared)
-            absent |= missed
-            cell["treated"], cell["comparison"] = (
-                int(treated.sum()),
-                int(compared.sum()),
-            )
-            cell["absent"] = int(missed.sum())
-            cells.append(cell)
-            if not (has_features and treated.any() and _can_learn(sample, compared)):
-                continue
-            suffix = f"{labels[cohort]}_{labels[period]}"
-            cell["outcome"] = outcome = f"outcome_{suffix}"
-            models[outcome] = cell
-            if _can_learn(sample, treated):
-                # Cells with the same units and features have the same propensity.
-                key = cohort, np.packbits([treated, compared]).tobytes()
-                name = propensities.setdefault(key, f"propensity_{suffix}")
-                cell["propensity"] = name
-                models.setdefault(name, cell)
+    cells, absent = [], np.zeros(len(units.labels), dtype=bool)
+    for cohort, period in product(cohorts, range(n_periods)):
+        if period == cohort - 1:
+            continue
+        until = n_periods if comparison == "never" else max(cohort, period) + 1
+        cells.append(cell := _cell(cohort, period, until))
+        treated, compared = sample.sides(cell)
+        missed = np.logical_or(*sample.eligible(cell)) & ~(treated | compared)
+        sizes = np.count_nonzero([treated, compared, missed], axis=1).tolist()
+        cell["treated"], cell["comparison"], cell["absent"] = sizes
+        absent |= missed
     usable = [cell for cell in cells if cell["treated"] and cell["comparison"]]
-    _check_identified(usable, cohorts, units, comparison)
+    doubts.check_identified(usable, cohorts, units, comparison)
     design = Design(
         columns=columns,
         units=units.labels,
         periods=units.periods,
+        rows=units.rows,
         unit_of_row=units.unit_of_row,
         index=data.index,
         clip=clip,
         cells=usable,
-        models=models,
+        models=_give_models(usable, sample, units.periods) if has_features else {},
         n_always_treated=len(units.always_treated),
         n_absent=int(absent.sum()),
         facts=_facts(data, units, usable, int(absent.sum()), comparison),
     )
     warn_if_outcome_is_a_feature(data, without_columns(data.X, columns))
-    _warn_of_what_is_left_out(units, cells, absent)
-    _warn_of_small_cells(sample, usable, units.periods, has_features)
+    doubts.warn_of_what_is_left_out(units, cells, absent)
+    doubts.warn_of_small_cells(sample, usable, units.periods, has_features)
     return design
 
 
@@ -149,9 +131,7 @@ def by_unit(data: Dataset, design: Design) -> Dataset:
     features = without_columns(data.X, design["columns"])
     return replace(
         data,
-        X=FeaturesByPeriod.of(features, units.rows)
-        if design["models"]
-        else np.empty((n, 0)),
+        X=FeaturesByPeriod.of(features, units.rows),
         variables=variables,
         n_rows=n,
         events=frozenset(events),
@@ -161,8 +141,25 @@ def by_unit(data: Dataset, design: Design) -> Dataset:
     )
 
 
-def _can_learn(sample: Sample, mask: np.ndarray) -> bool:
-    return mask.sum() >= FEW and sample.count_clusters(mask) >= _CLUSTERS_FOR_A_MODEL
+def _give_models(
+    cells: list[Cell], sample: Sample, periods: pd.Index
+) -> dict[str, Cell]:
+    """Name, in each cell, the nuisances that it has enough units for."""
+    models, propensities, labels = {}, dict[Hashable, str](), _names(periods)
+    for cell in cells:
+        treated, compared = sample.sides(cell)
+        if not sample.can_learn(compared):
+            continue
+        suffix = f"{labels[cell['cohort']]}_{labels[cell['period']]}"
+        cell["outcome"] = name = f"outcome_{suffix}"
+        models[name] = cell
+        if sample.can_learn(treated):
+            # Cells with the same units and features have the same propensity.
+            key = cell["cohort"], np.packbits([treated, compared]).tobytes()
+            name = propensities.setdefault(key, f"propensity_{suffix}")
+            cell["propensity"] = name
+            models.setdefault(name, cell)
+    return models
 
 
 def _names(periods: pd.Index) -> list[str]:
@@ -184,85 +181,3 @@ def _facts(
         "Left out": f"{counted(len(units.always_treated), 'unit')} as always treated, "
         f"and {n_absent:,} from the cells in which they are absent",
     }
-
-
-def _check_identified(
-    cells: list[Cell], cohorts: list[int], units: Units, comparison: str
-) -> None:
-    if after_adoption(cells):
-        return
-    if not cohorts:
-        cause = (
-            "No unit goes from untreated to treated. Check how the treatment is coded."
-        )
-    elif comparison == "never" and units.adoption.max() < len(units.periods):
-        cause = (
-            "Every unit is treated at some time, so comparison='never' has nobody to "
-            "compare with. Use comparison='not_yet'."
-        )
-    else:
-        cause = (
-            "It takes a unit that is observed just before its adoption and after it, "
-            "and another that is untreated in those same two periods. Check that not "
-            "all units adopt at once, and that they share their periods."
-        )
-    raise ValueError(f"There is no effect to estimate. {cause}")
-
-
-def _warn_of_what_is_left_out(
-    units: Units, cells: list[Cell], absent: np.ndarray
-) -> None:
-    if len(always := units.always_treated):
-        warn(
-            f"Left out, because always treated when observed: "
-            f"{counted(len(always), 'unit')} ({listing(always, 5)}). The estimate is "
-            "the effect on those that adopt later."
-        )
-    if absent.any():
-        warn(
-            f"The panel is unbalanced: {counted(absent.sum(), 'unit')} "
-            f"({listing(units.labels[absent], 5)}) of {len(absent):,} are left out of "
-            "the cells in whose periods they are absent; see cell_sizes_. That is "
-            "harmless only if absence is unrelated to the outcome's changes."
-        )
-    alone = [c for c in after_adoption(cells) if c["treated"] and not c["comparison"]]
-    if alone:
-        periods = units.periods[sorted({cell["period"] for cell in alone})]
-        warn(
-            f"Left out, for lack of an untreated comparison unit: "
-            f"{counted(len(alone), 'treated cell')}, in the periods "
-            f"{listing(periods)}. The estimate says nothing about those."
-        )
-    if units.n_with_varying_weight:
-        warn(
-            f"sample_weight changes over time in "
-            f"{counted(units.n_with_varying_weight, 'unit')}. Each unit gets its mean "
-            "weight; to choose otherwise, give it one weight in all its periods."
-        )
-
-
-def _warn_of_small_cells(
-    sample: Sample, cells: list[Cell], periods: pd.Index, has_features: bool
-) -> None:
-    def cohorts(chosen: list[Cell]) -> str:
-        return listing(periods[sorted({cell["cohort"] for cell in chosen})], 30)
-
-    if bare := [c for c in cells if has_features and not c["outcome"]]:
-        warn(
-            f"Too few comparison units for any model (under {FEW}, or in under "
-            f"{_CLUSTERS_FOR_A_MODEL} groups): {counted(len(bare), 'cell')} of the "
-            f"cohorts {cohorts(bare)} adjust for no feature; see cell_sizes_."
-        )
-    if small := [c for c in cells if c["outcome"] and not c["propensity"]]:
-        warn(
-            f"Too small for a propensity (under {FEW} units, or in under "
-            f"{_CLUSTERS_FOR_A_MODEL} groups): the cohorts {cohorts(small)}. Their "
-            "cells use the outcome model alone; see cell_sizes_."
-        )
-    few = [c for c in cells if min(map(sample.count_clusters, sample.sides(c))) < FEW]
-    if few:
-        warn(
-            f"Cells of the cohorts {cohorts(few)} have under {FEW} units (or groups) "
-            "on one side. A standard error that rests on so few borrows the other "
-            "side's variance, and is rough; see cell_sizes_."
-        )

@@ -17,17 +17,19 @@ from ..._estimators.new_rows import missing_variable
 from ..._inference.linear_score import LinearScore, OnAllRows
 from ..._messages import check_choice
 from ..._results.evidence import Check
+from ..._spec.method import Method
 from ..._spec.nuisance import Nuisance
-from ..._spec.settings import Aggregator
+from ..._spec.settings import Aggregator, Settings
 from ..._spec.signatures import Call
 from .. import nuisances, reading
 from ..effect_estimator import EffectEstimator
 from ..propensities import checked_bound, is_known
 from . import breakdown
+from .balance import balance, effective_sizes_
 from .cells import Sample, after_adoption, average_terms
-from .design import PRESUMED_MODELS, Design, by_unit, read_design, variable_names
+from .design import Design, by_unit, presumed_models, read_design, variable_names
+from .doubts import cohorts_overlap
 from .features import at_period
-from .overlap import cohorts_overlap
 from .units import find_columns
 
 
@@ -99,6 +101,8 @@ class DifferenceInDifferences(EffectEstimator):
     n_always_treated_, n_absent_ : int
         The units that are left out for having no untreated period, and those that are
         left out of some cell for being absent in one of its two periods.
+    effective_sizes_ : Series
+        Kish's effective numbers of comparison and of treated units, after weighting.
     n_clipped_ : int
         The number of comparison units whose propensity was clipped, in any cell.
     %(attributes)s
@@ -157,6 +161,8 @@ class DifferenceInDifferences(EffectEstimator):
     effects_by = breakdown.effects_by
     project = breakdown.project
     plot = breakdown.plot
+    balance = balance
+    effective_sizes_ = effective_sizes_
 
     def _read(self, data: Dataset | None) -> Coding:
         check_choice("comparison", self.comparison, ["not_yet", "never"])
@@ -164,7 +170,7 @@ class DifferenceInDifferences(EffectEstimator):
         coding = Coding({"treatment": Exposure(None, ["treatment"])})
         clip = checked_bound("clip", self.clip, coding.treatment)
         if data is None:
-            return replace(coding, details={"models": PRESUMED_MODELS})
+            return replace(coding, details={"models": presumed_models()})
         self._check_given(data, "fit")
         reading.read_outcome(data, None, takes_several=False)
         columns = find_columns(data, self.unit_column, self.time_column)
@@ -195,12 +201,20 @@ class DifferenceInDifferences(EffectEstimator):
                 )
             ).set_params(response=response)
         # A graph cannot be empty. No cell uses this, so each is a plain difference.
-        return graph or {"mean": Nuisance(DummyRegressor(), response="level")}
+        return graph or {
+            "mean": Nuisance(DummyRegressor(), response="level", features=[])
+        }
 
     def _target(self, coding: Coding) -> Call:
         names = ["y", "treatment", *(coding.details["models"] or ["mean"])]
         score = OnAllRows(effect_on_the_treated, coding=coding)
         return Call(score, {n: n for n in names}, ("sample_weight", "groups"))
+
+    def _method(self, coding: Coding, settings: Settings) -> Method:
+        is_plain = not coding.details["models"] and settings.cv is None
+        if is_plain and settings.n_folds is None and len(coding.details["units"]) < 5:
+            settings = replace(settings, n_folds=2)  # plain differences need no folds
+        return super()._method(coding, settings)
 
     def _checks(self, coding: Coding) -> list[Check]:
         return [cohorts_overlap]

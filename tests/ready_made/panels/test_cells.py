@@ -204,3 +204,28 @@ def test_a_subgroups_effect_compares_its_own_units():
 def test_a_subgroup_that_cannot_stand_alone_is_refused(labels, message):
     with pytest.raises(ValueError, match=message):
         differences().fit(BARE).effects_by(labels)
+
+
+def test_the_propensities_balance_the_features_of_the_last_untreated_period():
+    panel = staggered(3000, 3, starts=(2, 99))
+    panel["x"] *= panel.period == 1
+    model = differences(LinearRegression(), LogisticRegression()).fit(panel)
+    table = model.balance(panel)
+    sides = panel.x[1::3].groupby(panel.d[2::3].to_numpy())
+    before = sides.mean().diff()[1] / np.sqrt(sides.var(ddof=0).mean())
+    assert list(table.index) == ["x"]
+    assert table.loc["x", "before"] == pytest.approx(before)
+    assert abs(table.loc["x", "after"]) < 0.1 < 0.5 < abs(before)
+    assert (
+        model.effective_sizes_[0]
+        < 1000
+        < model.effective_sizes_[1]
+        == pytest.approx(1500)
+    )
+
+
+def test_a_textbook_table_of_four_units_needs_no_settings():
+    table = {"unit": [1, 1, 2, 2, 3, 3, 4, 4], "period": [0, 1] * 4}
+    table |= {"d": [0, 1, 0, 1, 0, 0, 0, 0], "y": [1, 4, 2, 6, 1, 2, 3, 3]}
+    model = quietly(differences(n_folds=None), pd.DataFrame(table))
+    assert model.estimate_ == pytest.approx(3.5 - 0.5)

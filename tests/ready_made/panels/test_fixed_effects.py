@@ -272,3 +272,13 @@ def test_no_outcome_or_treatment_reaches_its_own_prediction(effects, several):
         same = (values == second.oof_predictions_[name]).reshape(len(panel), -1)[:, 0]
         assert (same == (folds == 0)).all()
     assert first.nuisance_scores_["score"].notna().all()
+
+
+def test_sensitivity_bounds_are_of_the_variation_within_units():
+    model = within().fit(BARE)
+    noise, dose = (
+        formulas.ols(f"{left} C(unit) + C(period)", BARE).fit().ssr
+        for left in ("y ~ d +", "d ~")
+    )
+    bias = np.sqrt(0.03**2 / 0.97 * noise / dose)
+    assert model.sensitivity()["upper"].item() == pytest.approx(model.estimate_ + bias)
