@@ -17,6 +17,7 @@ from ._ready_made.meta_learners.s_learner import SLearner
 from ._ready_made.meta_learners.scorer import EffectScorer
 from ._ready_made.meta_learners.t_learner import TLearner
 from ._ready_made.meta_learners.x_learner import XLearner
+from ._ready_made.panels.differences import DifferenceInDifferences
 from ._ready_made.partially_linear import PartiallyLinear
 from ._ready_made.partially_linear_iv import PartiallyLinearIV
 from ._spec.nuisance import FunctionNuisance, Nuisance
@@ -35,6 +36,7 @@ __all__ = [
     "DRLearner",
     "DefaultClassifier",
     "DefaultRegressor",
+    "DifferenceInDifferences",
     "EffectReport",
     "EffectScorer",
     "Estimates",
