@@ -19,7 +19,7 @@ from ..._results.evidence import Evidence
 from ..._spec.settings import Aggregator
 from ..checks.overlap import assigned
 from ..formulas import as_columns, divisor, per_arm, untrimmed
-from .rows import refuse_fixed_effects, repetitions
+from .rows import repetitions
 
 
 def keep_propensities(seen: Evidence, clip: float) -> None:
@@ -64,11 +64,11 @@ def balance(self: Any, X: Any) -> pd.DataFrame:
     tables = {}
     for arm in range(1, len(arms)):
         names, differences = standardised_differences(
-            _columns(X, state["schema"]),
+            compared_columns(X, state["schema"]),
             (rows[0], rows[arm]),
             (weigh(0, arm), weigh(arm, arm)),
         )
-        after = _pooled(differences[:, 1:].T, state["aggregators"][1])
+        after = pooled_where_finite(differences[:, 1:].T, state["aggregators"][1])
         tables[f"{arms[arm]} vs {arms[0]}"] = pd.DataFrame(
             {"before": differences[:, 0], "after": after},
             pd.Index(names, name="feature", tupleize_cols=False),
@@ -93,7 +93,7 @@ def effective_sizes_(self: Any) -> pd.Series:
         labels = [(arms[among], arms[arm]) for among, arm in pairs]
         index = pd.MultiIndex.from_tuples(labels, names=["among", "arm"])
     sizes = [[kish_size(w) for w in weigh(arm, among)[1:]] for among, arm in pairs]
-    pooled = _pooled(np.transpose(sizes), self._state["aggregators"][1])
+    pooled = pooled_where_finite(np.transpose(sizes), self._state["aggregators"][1])
     return pd.Series(pooled, index, name="effective_size")
 
 
@@ -104,7 +104,11 @@ def _weighting(
     coding = self._coding
     variable = assigned(coding)
     exposure = coding.exposures[variable]
-    refuse_fixed_effects(coding, "Balance")
+    if "factors" in coding.details:
+        raise ValueError(
+            "Balance is not available with fixed_effects, where the models predict "
+            "deviations from each level's mean. Fit without fixed_effects to use it."
+        )
     if exposure.arms is None:
         raise ValueError(
             f"The {variable} is read as a dose, which has no propensity to weigh by. "
@@ -143,14 +147,14 @@ def _inverse(predicted: np.ndarray, coding: Coding, arm: int, among: int) -> np.
     return np.asarray(weights * chances[:, among] if is_att else weights)
 
 
-def _pooled(values: np.ndarray, aggregator: Aggregator) -> np.ndarray:
+def pooled_where_finite(values: np.ndarray, aggregator: Aggregator) -> np.ndarray:
     """Aggregate over repetitions; a column that an arm lacks stays NaN."""
     pooled, finite = values[0].copy(), np.isfinite(values).all(axis=0)
     pooled[finite] = over_repeats(values[:, finite], aggregator)
     return pooled
 
 
-def _columns(X: Any, schema: Schema) -> Iterator[tuple[Hashable, Any]]:
+def compared_columns(X: Any, schema: Schema) -> Iterator[tuple[Hashable, Any]]:
     width, labels = containers.n_columns(X), containers.column_labels(X)
     if width is None:
         yield getattr(X, "name", None) or "x0", X

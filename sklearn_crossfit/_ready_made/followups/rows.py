@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
 from ..._estimators.inference import kept
 
 
@@ -15,11 +14,3 @@ def repetitions(self: Any) -> Iterator[dict[str, np.ndarray]]:
     predictions = self.oof_predictions_ | self._state["kept"].get("predictions", {})
     for r in range(self.n_repeats_done_):
         yield {name: values[r] for name, values in predictions.items()} | variables
-
-
-def refuse_fixed_effects(coding: Coding, question: str) -> None:
-    if "inflation" in coding.details:
-        raise ValueError(
-            f"{question} is not available with fixed_effects, where the models predict "
-            "deviations from each level's mean. Fit without fixed_effects to use it."
-        )

@@ -19,7 +19,7 @@ from ..._inference.sensitivity import (
 )
 from ..._messages import quote, suggestion
 from .riesz import average_effect_moments, partially_linear_moments
-from .rows import refuse_fixed_effects, repetitions
+from .rows import repetitions
 
 _GRID_POINTS = 61
 
@@ -126,7 +126,6 @@ def plot_sensitivity(
 
 def _bounds(self: Any) -> list[Bounds]:
     scores, coding = self._scores(), self._coding
-    refuse_fixed_effects(coding, "A sensitivity analysis")
     if coding.estimand:
         moments = (average_effect_moments(seen, coding) for seen in repetitions(self))
     else:

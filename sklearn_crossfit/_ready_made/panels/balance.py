@@ -11,7 +11,7 @@ from ..._data.columns import feature_positions
 from ..._inference.balance import kish_size, standardised_differences
 from ..._inference.pooling import over_repeats
 from ..._inference.row_scores import check_rows
-from ..followups.balance import _columns, _pooled
+from ..followups.balance import compared_columns, pooled_where_finite
 from .breakdown import design_of, predictions, sample_of
 from .cells import after_adoption, weigh
 
@@ -39,11 +39,13 @@ def balance(self: Any, X: Any) -> pd.DataFrame:
     used = [side.any(axis=0) for side in masses]
     held = [feature_positions(schema)[column] for column in design["columns"]]
     names, differences = standardised_differences(
-        _columns(X, schema | {"variables": schema["variables"] | {"unit": held}}),
+        compared_columns(
+            X, schema | {"variables": schema["variables"] | {"unit": held}}
+        ),
         (design["rows"][used[0]], design["rows"][used[1]]),
         (masses[0][:, used[0]], masses[1][:, used[1]]),
     )
-    after = _pooled(differences[:, 1:].T, self._state["aggregators"][1])
+    after = pooled_where_finite(differences[:, 1:].T, self._state["aggregators"][1])
     index = pd.Index(names, name="feature", tupleize_cols=False)
     return pd.DataFrame({"before": differences[:, 0], "after": after}, index)
 

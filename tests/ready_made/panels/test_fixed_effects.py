@@ -282,3 +282,8 @@ def test_sensitivity_bounds_are_of_the_variation_within_units():
     )
     bias = np.sqrt(0.03**2 / 0.97 * noise / dose)
     assert model.sensitivity()["upper"].item() == pytest.approx(model.estimate_ + bias)
+
+
+def test_balance_is_refused_with_the_reason():
+    with pytest.raises(ValueError, match="not available with fixed_effects"):
+        within().fit(PANEL.assign(d=PANEL.d > 1)).balance(PANEL)
