@@ -110,6 +110,12 @@ def effects(rng: np.random.Generator, seed: int) -> Iterator[Run]:
     yield within("linear models", panel, seed, LINEAR, LINEAR)
     panel = unit_levels(rng, 1000, periods=3, rho=0)
     yield within("3 periods, no groups", panel, seed, clustered=False)
+    d, noise = rng.standard_normal((2, 400, 3))
+    panel = long(np.zeros((400, 3, 4)), d=d, y=d + noise * (1 + abs(d)) / 2)
+    panel = panel.drop(columns=FEATURES).sample(frac=0.8, random_state=seed)
+    model = PartiallyLinear(fixed_effects=["unit", "period"], **COLUMNS)
+    model.fit(panel, sample_weight=rng.uniform(0.3, 3, len(panel)))
+    yield judged("uneven noise and weights", model.estimate_, model.stderr_, 1)
 
 
 def leakage(rng: np.random.Generator, seed: int) -> Iterator[Run]:
@@ -231,10 +237,10 @@ def main() -> None:
     truth = adoption(np.random.default_rng(SEED), 1_000_000)[1]
     studies = {
         "effects": (effects, 300),
-        "leakage": (leakage, 100),
+        "leakage": (leakage, 60),
         "staggered": (partial(staggered, truth=truth), 300),
         "small": (small, 1000),
-        "peers": (partial(peers, truth=truth), 60),
+        "peers": (partial(peers, truth=truth), 40),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*studies, "scaling"])

@@ -78,6 +78,7 @@ def read_effects(
         "columns": columns,
         "factors": factors,
         "means": choose_means(features, factors),
+        "has_groups": "groups" in data.variables,
         "inflation": _inflation(factors, used, data.variables.get("groups")),
         "facts": {"Fixed effects": fact},
     }
@@ -157,8 +158,9 @@ def _inflation(
     """Return the factor on the standard error for the lost degrees of freedom.
 
     A level within one cluster costs none: the cluster's sum of scores is as it was.
+    Without clusters, `restored` allows for the first factor's levels.
     """
-    factors, nested = factors[used], np.zeros(factors.shape[1], dtype=bool)
+    factors, nested = factors[used], np.arange(factors.shape[1]) == 0
     if groups is not None and used.any():
         clusters = pd.factorize(groups[used])[0]
         nested[:] = [is_constant_within(clusters, codes) for codes in factors.T]

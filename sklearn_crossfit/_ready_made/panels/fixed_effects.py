@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.coding import Coding, Exposure
+from ..._inference.influence import cluster_sums, per_unit, weighted
 from ..._inference.linear_score import LinearScore
 from ..._results.evidence import Evidence
 from ..._spec.nuisance import Nuisance
@@ -30,9 +31,36 @@ def within_score(
     left = right = residuals(treatment, treatment_mean, *how)
     if treatment_twin is not None:
         right = residuals(treatment, treatment_twin, *how)
-    score = residual_score(residuals(y, outcome, *how), right, left)
-    score._inflation = coding.details["inflation"]
-    return score
+    outcomes = residuals(y, outcome, *how)
+    pull = weighted(left, sample_weight)
+    fitted = right @ np.linalg.solve(pull.T @ right, pull.T @ outcomes)
+    # Enlarging the noise leaves the root where it is, and corrects its variance.
+    noise = restored(outcomes - fitted, pull, *how)
+    return residual_score(fitted + noise, right, left)
+
+
+def restored(
+    noise: np.ndarray, pull: np.ndarray, coding: Coding, weights: np.ndarray | None
+) -> np.ndarray:
+    """Scale each outcome's residuals up by what fitting the levels has taken away.
+
+    Without clusters, a squared residual holds too little of its row's variance and some
+    of its unit's others. Stock and Watson (2008) take that apart; a count of degrees of
+    freedom cannot, where variances or weights differ within a short panel.
+    """
+    details, factor = coding.details, 1.0
+    if not details["has_groups"]:
+        units = details["factors"][:, 0]
+        used = np.ones(len(units)) if weights is None else 1.0 * (weights > 0)
+        n = np.bincount(units, used)[units, None]
+        squares = weighted(absorb(noise, units[:, None], used) ** 2, used)
+        others = cluster_sums(squares, units)[units] / np.maximum(n - 1, 1)
+        own = np.where(
+            n > 2, (n * squares - others) / np.maximum(n - 2, 1), 2 * squares
+        )
+        ratios = per_unit(pull.T**2 @ own, pull.T**2 @ noise**2)
+        factor = np.sqrt(np.maximum(ratios.mean(axis=0), 1))
+    return np.asarray(noise * factor * details["inflation"])
 
 
 def residuals(

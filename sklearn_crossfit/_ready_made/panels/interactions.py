@@ -19,6 +19,7 @@ from ..._inference.solving import SINGULAR
 from ..followups.rows import repetitions
 from ..formulas import as_columns, doses
 from .absorbing import absorb
+from .fixed_effects import restored
 
 _MAX_CELLS = 50_000_000  # rows times columns
 
@@ -68,7 +69,7 @@ def _together(self: Any, basis: np.ndarray, like: Estimates) -> Estimates:
                 "of the treatment. Merge subgroups, or use fewer columns."
             )
         root = inverse @ left.T @ outcomes
-        noise = (outcomes - right @ root) * coding.details["inflation"]
+        noise = restored(outcomes - right @ root, left, coding, weights)
         terms = (left @ (back @ inverse).T)[:, :, None] * noise[:, None, :]
         estimates.append((back @ root).ravel())
         influence.append(terms.reshape(len(terms), -1))

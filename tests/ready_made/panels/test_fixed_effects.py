@@ -287,3 +287,17 @@ def test_sensitivity_bounds_are_of_the_variation_within_units():
 def test_balance_is_refused_with_the_reason():
     with pytest.raises(ValueError, match="not available with fixed_effects"):
         within().fit(PANEL.assign(d=PANEL.d > 1)).balance(PANEL)
+
+
+def test_the_standard_error_holds_when_noise_and_weights_differ_within_units():
+    rng, panel = np.random.default_rng(0), unbalanced(20_000, 3, 0.8)[["unit"]]
+    d, weights = rng.normal(size=len(panel)), rng.uniform(0.3, 3, len(panel))
+    spread = 1 + abs(d)
+    panel = panel.assign(d=d, y=d + spread * rng.normal(size=len(panel)))
+    model = within(fixed_effects="unit").fit(panel, sample_weight=weights)
+    sums = (
+        pd.DataFrame(np.c_[weights * d, weights]).groupby(panel.unit).transform("sum")
+    )
+    pull = weights * (d - sums[0] / sums[1])
+    exact = np.linalg.norm(pull * spread) / (pull @ d)
+    assert model.stderr_ == pytest.approx(exact, rel=0.05)
