@@ -190,7 +190,9 @@ class AverageTreatmentEffect(EffectEstimator):
         }
 
     def _target(self, coding: Coding) -> Any:
-        kind = partial if self.method == "aipw" else OnAllRows
+        # AIPW is the same either way if each row is in one panel, and once is faster.
+        by_panel = self.method == "aipw" and self.eval_folds not in (None, 1)
+        kind = partial if by_panel else OnAllRows
         absent: dict[str, Any] = (
             {} if coding.has_missing else {"observed": None, "observation": None}
         )
