@@ -1,7 +1,7 @@
 """Everything that a function, a class or a module can read, by name."""
 
 import dis
-import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -76,7 +76,7 @@ def _of_function(function: FunctionType) -> dict[str, object]:
 
 
 def _named_by(code: CodeType, scope: dict[str, Any]) -> dict[str, object]:
-    """Return the globals, imports and environment variables that code names."""
+    """Return the globals and imports that code names."""
     found: dict[str, object] = {}
     steps = _instructions(code)
     for i, (operation, name) in enumerate(steps):
@@ -91,8 +91,9 @@ def _named_by(code: CodeType, scope: dict[str, Any]) -> dict[str, object]:
     texts = [text for _, text in (*steps, *found.items()) if isinstance(text, str)]
     if "import_module" in texts or {"sys", "modules"} <= set(texts):
         raise TypeError("it could read any module")
-    if "environ" in texts or "getenv" in texts:
-        found["environ"] = [os.environ.get(text) for text in texts]
+    for text in texts:  # pandas looks up "@name", and a formula any name
+        names = re.findall(r"\w+" if "~" in text else r"(?<=@)\w+", text)
+        found |= {name: scope[name] for name in names if name in scope}
     return found
 
 

@@ -3,6 +3,7 @@
 import copyreg
 import hashlib
 import inspect
+import os
 import threading
 from collections.abc import Iterator
 from functools import cached_property
@@ -17,6 +18,9 @@ from .libraries import CORE, release
 
 _SCALARS = frozenset({str, int, float, complex, bool, type(None)})
 _LOCKS = type(threading.Lock()), type(threading.RLock())
+# SciPy's distributions hold it, and it differs in every process.
+_GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
+_LONGEST_OF_NAMES = 1000  # a longer list of texts is data
 
 
 class Fingerprint:
@@ -25,6 +29,7 @@ class Fingerprint:
     def __init__(self, value: object) -> None:
         self.definitions: list[Definition] = []  # in the order in which they are met
         self._tokens: dict[int, str] = {}
+        self._texts: set[str] = set()  # any of them may name an environment variable
         versions = [release(name) for name in (*CORE, __name__, "sys")]
         digest = self._named_digest("the learner or its data", (versions, value))
         self._reached = self._reach()
@@ -45,6 +50,15 @@ class Fingerprint:
             for name, value in members.items():
                 label = f"{name!r} in {definition.__name__}"
                 reached.append((position, label, self._named_digest(label, value)))
+        if not self._texts.isdisjoint(["environ", "getenv"]):
+            parts = tuple(text.upper() for text in self._texts if len(text) > 1)
+            reached += [
+                (0, f"the environment variable {name}", value)
+                for name, value in sorted(os.environ.items())
+                if name in self._texts
+                or name.upper().startswith(parts)
+                or name.upper().endswith(parts)
+            ]
         return reached
 
     def _named_digest(self, label: str, value: object) -> str:
@@ -55,8 +69,14 @@ class Fingerprint:
 
     def _digest(self, value: Any, seen: dict[int, tuple[object, str]]) -> str:
         kind = type(value)
+        if kind is str:
+            self._texts.add(value)
         if kind in _SCALARS:
             return repr(value)
+        if value is os.environ:
+            self._texts.add("environ")
+        if value is os.environ or value is _GLOBAL_GENERATOR:
+            return kind.__name__
         if kind is bytes:
             return _hash(value)
         if isinstance(value, Definition):
@@ -65,6 +85,8 @@ class Fingerprint:
                 self.definitions.append(value)
             return self._tokens[id(value)]
         if kind in (list, tuple) and _SCALARS.issuperset(map(type, value)):
+            if len(value) < _LONGEST_OF_NAMES:
+                self._texts.update(item for item in value if type(item) is str)
             return _hash(repr(value).encode())
         if id(value) not in seen:
             seen[id(value)] = value, f"<cycle {len(seen)}>"

@@ -76,6 +76,8 @@ def _names(table: pd.DataFrame, keys: list[str]) -> pd.Series:
     def part(key: str, value: object) -> str:
         if key in ("method", "parameter"):
             return title(value)
+        if isinstance(value, float) and value.is_integer():  # as beside a None
+            value = int(value)
         return f"{key}={None if value != value else value}"
 
     if "method" in keys and len(keys) > 1 and table["method"].nunique() == 1:

@@ -9,6 +9,7 @@ from .._data.containers import n_columns
 from .._data.dataset import Dataset
 from .._estimators.base import DEFAULT_REQUESTS, BaseCrossFit
 from .._estimators.new_rows import missing_variable
+from .._spec.requests import requested_variables
 from . import reading
 from .propensities import is_known, known_columns, with_floors, with_known
 
@@ -53,7 +54,12 @@ class ReadyMade(BaseCrossFit):
         return columns
 
     def _takes(self, keyword: str) -> bool:
-        return keyword in ("y", *self._exposures, "groups", "sample_weight")
+        if keyword in ("y", *self._exposures, "groups", "sample_weight"):
+            return True
+        models = [
+            value for name, value in vars(self).items() if name.endswith("_model")
+        ]
+        return keyword in requested_variables(models)
 
     def _requested_variables(self) -> set[str]:
         return {"y", *self._exposures}

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats.distributions import rv_frozen
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import ParameterGrid
 
@@ -91,8 +92,12 @@ def _settable(value: Any) -> Any:
     if not is_estimator(value) or isinstance(value, FrozenEstimator):
         return value
     twin = copy.copy(value)
-    own = value.get_params(deep=False).keys() & vars(value).keys()
-    vars(twin).update({name: _settable(vars(value)[name]) for name in own})
+    parameters = value.get_params(deep=False)
+    for name, item in vars(value).items():
+        if name in parameters:
+            vars(twin)[name] = _settable(item)
+        elif isinstance(item, dict | list | set):  # boosters keep parameters in these
+            vars(twin)[name] = copy.copy(item)
     return twin
 
 
@@ -145,6 +150,11 @@ def _is_plain(value: object) -> bool:
 def _label(value: Any) -> Hashable:
     if _is_plain(value):
         return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, rv_frozen):
+        keywords = (f"{key}={item}" for key, item in value.kwds.items())
+        return f"{value.dist.name}({', '.join([*map(str, value.args), *keywords])})"
+    if type(value).__repr__ is object.__repr__:  # which would show an address
+        return type(value).__name__
     return getattr(value, "__name__", None) or " ".join(repr(value).split())
 
 

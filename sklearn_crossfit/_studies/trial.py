@@ -11,6 +11,7 @@ import numpy as np
 from .._batch import batch
 from .._batch.data_checks import ALWAYS_USED, check_all_used
 from .._data.dataset import training_data
+from .._data.isolation import private_copy
 from .._estimators.fitting import read_jobs, store
 from .._execution.jobs import Job
 from .._messages import CrossFitWarning, listing
@@ -77,7 +78,8 @@ class Trials:
         with collecting(applied_conditions().filters) as notices:
             try:
                 rng = np.random.default_rng(for_data)
-                data = self.design(rng, **self.scenarios[scenario].arguments)
+                arguments = private_copy(self.scenarios[scenario].arguments)
+                data = self.design(rng, **arguments)
             except Exception as error:
                 if number == 0:
                     raise

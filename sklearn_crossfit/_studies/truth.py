@@ -42,10 +42,8 @@ def prediction_rows(cell: Cell, fitted: Any, X_test: Any, truth: Any) -> list[Ro
     names = fitted._state["names"] or range(predicted.shape[1])
     names = ["effect"] if predicted.shape[1] == 1 else list(names)
     true = _numbers(_own(cell, truth, names))
-    if isinstance(truth, Mapping) and true.ndim == 2 and cell.method not in truth:
-        true = true.T  # it came column by column
     true = true[:, None] if true.ndim == 1 else true
-    if true.ndim and true.shape != predicted.shape:
+    if true.ndim and true.shape not in (predicted.shape, (1, predicted.shape[1])):
         raise WrongTruth(
             f"Method {cell.method!r} predicts an array of shape {predicted.shape} for "
             f"X_test, but truth has shape {true.shape}. Give the truth of each row."
@@ -72,16 +70,21 @@ def true_values(cell: Cell, truth: Any, names: Sequence[Hashable]) -> list[float
 def _own(cell: Cell, truth: Any, names: Sequence[Hashable]) -> Any:
     """Pick from a truth that is given by method or by parameter."""
     if isinstance(truth, Mapping) and cell.method in truth:
-        truth = truth[cell.method]
-    is_named = isinstance(truth, pd.Series) and truth.index.dtype.kind not in "iu"
-    if not (isinstance(truth, Mapping) or (is_named and not cell.predicts)):
+        is_by_parameter = len(names) > 1 and all(name in truth for name in names)
+        truth = truth if is_by_parameter else truth[cell.method]
+    is_named = isinstance(truth, pd.Series) and not cell.predicts
+    is_named |= isinstance(truth, pd.DataFrame) and truth.shape[1] > 1
+    if not (
+        isinstance(truth, Mapping) or (is_named and truth.keys().dtype.kind not in "iu")
+    ):
         return truth
     if not all(name in truth for name in names):
         raise WrongTruth(
             f"truth has the keys {listing(truth.keys())}, but method {cell.method!r} "
             f"estimates {listing(names)}. Name these, or the method."
         )
-    return [truth[name] for name in names]
+    columns = _numbers([truth[name] for name in names])
+    return columns[None] if cell.predicts and columns.ndim == 1 else columns.T
 
 
 def _numbers(truth: Any) -> np.ndarray:

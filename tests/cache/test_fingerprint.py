@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -152,6 +153,7 @@ class Meta(type): value = V
 class A(metaclass=Meta): pass
 def read(): return A.value""",
     "class made by a call": """
+from scipy import stats
 from sklearn.linear_model import Ridge
 A = type(Ridge)("A", (Ridge,), {"get": lambda: V})
 def read(): return A.get()""",
@@ -170,6 +172,14 @@ def read(): return A().value""",
     "set of functions": "s = {lambda: V}\ndef read(): return [f() for f in s]",
     "inner function": "a = V\ndef read(): return [a for _ in range(2)]",
     "mask": "a = np.ma.masked_equal([1, 2], V)\ndef read(): return a.sum()",
+    "query": """
+import pandas as pd
+cut, text = V, "a > @cut"
+def read(): return len(pd.DataFrame({"a": [1, 2, 3]}).query(text))""",
+    "environment through a helper": """
+os.environ["CROSSFIT_TEST"] = "V"
+def setting(name): return os.environ["CROSSFIT_" + name.upper()]
+def read(): return setting("test")""",
     "environment": """
 os.environ["CROSSFIT_TEST"] = "V"
 def read(): return os.environ["CROSSFIT_TEST"]""",
@@ -280,7 +290,8 @@ def test_where_it_cannot_be_sure_it_refits_and_says_why_once(
 ):
     notebook = {"__name__": "__main__", "log": [], "stream": (i for i in range(99))}
     exec(
-        "from sklearn.linear_model import Ridge\nclass Mine(Ridge):\n"
+        "from scipy import stats
+from sklearn.linear_model import Ridge\nclass Mine(Ridge):\n"
         f" def fit(self, X, y): {statement}; return super().fit(X, y)",
         notebook,
     )
@@ -299,7 +310,7 @@ def varied_key():
     frame = frame.assign(kind=pd.Categorical(list("aba")), n=pd.array([1, None, 3]))
     tables = frame.iloc[[0, 1]], pl.from_pandas(frame)[[0, 1]]
     learners = lightgbm.LGBMRegressor(), class_attribute({"a", "b", "c", np.mean})
-    return Fingerprint((tables, learners)).key
+    return Fingerprint((tables, learners, stats.norm, stats.t(3))).key
 
 
 def test_another_process_computes_the_same_key():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn import config_context
 from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import partial_dependence
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
@@ -242,3 +243,16 @@ def test_partial_dependence_traces_the_effect(cls):
     model = cls(QuickRegressor(), QuickClassifier(), QuickRegressor(), random_state=0)
     curve = partial_dependence(model.fit(X, y, treatment=d), X, [2], grid_resolution=3)
     assert_allclose(curve["average"][0], 2 + curve["grid_values"][0], atol=0.3)
+
+
+class Offset(QuickRegressor):
+    def fit(self, X, y, offset=None):
+        self.offset_ = offset
+        return super().fit(X, y)
+
+
+def test_a_learner_gets_the_variable_that_it_requests_by_routing():
+    with config_context(enable_metadata_routing=True):
+        model = PartiallyLinear(Offset().set_fit_request(offset=True), 0.5)
+        model.fit(X, y, treatment=d, offset=X[:, 0])
+    assert_allclose(model.models_["outcome"][0][0].offset_, X[model.folds_[0] != 0, 0])
