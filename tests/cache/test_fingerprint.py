@@ -153,7 +153,6 @@ class Meta(type): value = V
 class A(metaclass=Meta): pass
 def read(): return A.value""",
     "class made by a call": """
-from scipy import stats
 from sklearn.linear_model import Ridge
 A = type(Ridge)("A", (Ridge,), {"get": lambda: V})
 def read(): return A.get()""",
@@ -290,8 +289,7 @@ def test_where_it_cannot_be_sure_it_refits_and_says_why_once(
 ):
     notebook = {"__name__": "__main__", "log": [], "stream": (i for i in range(99))}
     exec(
-        "from scipy import stats
-from sklearn.linear_model import Ridge\nclass Mine(Ridge):\n"
+        "from sklearn.linear_model import Ridge\nclass Mine(Ridge):\n"
         f" def fit(self, X, y): {statement}; return super().fit(X, y)",
         notebook,
     )
