@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import get_tags
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks.designs import DESIGNS
 from sklearn_crossfit._ready_made.default_models import (
@@ -48,15 +48,14 @@ def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
 
 
-@parametrize_with_checks(
-    [default_regressor(), default_classifier()],
-    expected_failed_checks=lambda _: {
+@pytest.mark.parametrize("factory", [default_regressor, default_classifier])
+def test_scikit_learn_checks(factory):
+    expected = {
         f"check_sample_weight_equivalence_on_{kind}_data": "Weights are not counts."
         for kind in ("dense", "sparse")
-    },
-)
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
+    }
+    results = check_estimator(factory(), expected_failed_checks=expected, on_skip=None)
+    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(expected)
 
 
 def test_models_pickled_in_format_1_predict_what_they_did():
@@ -299,7 +298,8 @@ def test_effect_model_sees_through_heavy_noise(rng, slope):
 @pytest.mark.parametrize("design", DESIGNS.values())
 def test_adjustment_removes_confounding_that_a_line_leaves(rng, design):
     X, y, treatment, effect = design(6_000, rng)
-    linear = np.linalg.lstsq(np.column_stack([treatment, X, np.ones(len(y))]), y)[0][0]
+    columns = np.column_stack([treatment, X, np.ones(len(y))])
+    linear = np.linalg.lstsq(columns, y, rcond=None)[0][0]
     outcome = fit(default_regressor(), X[::2], y[::2])
     propensity = default_classifier().set_params(random_state=0)
     propensity.fit(X[::2], treatment[::2])

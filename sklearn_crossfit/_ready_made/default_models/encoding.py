@@ -113,7 +113,8 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
         blocks.append(gaps[:, encoding["flagged"]])
     blocks.append(numbers)
     if stay_sparse:
-        return sparse.hstack([sparse.csr_array(b) for b in blocks], format="csr")
+        # SciPy 1.11 stacks arrays into a matrix, whose ** is another operation.
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(b) for b in blocks]))
     return np.hstack(blocks) if len(blocks) > 1 else numbers
 
 
