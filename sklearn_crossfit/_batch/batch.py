@@ -65,7 +65,7 @@ def run(
             job.identities = identities(job, alone=len(jobs) == 1)
         by_source[job.folds].append(job)
     for source, group in by_source.items():
-        with recording(*(job.warned for job in group)):
+        with recording(*(job.warned for job in group if job.n_repeats > 1)):
             source.prepare(max(job.n_repeats for job in group))
     return execute(jobs, seed, n_jobs, verbose) + refit(jobs, seed, n_jobs)
 

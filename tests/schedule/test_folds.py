@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 from sklearn import model_selection as ms
 from sklearn.dummy import DummyRegressor
 
-from sklearn_crossfit import CrossFitEstimator
+from sklearn_crossfit import CrossFitEstimator, crossfit_multi
 
 N = 120
 X = np.arange(N, dtype=float)[:, None]
@@ -161,3 +161,10 @@ def test_plan_asks_for_data_only_if_cv_needs_it():
 
 def test_a_function_with_a_default_for_n_folds_still_gets_the_estimators():
     assert folds(cv=lambda X, n_folds=3: X[:, 0] % n_folds, n_folds=4).max() == 3
+
+
+def test_in_a_batch_only_a_method_that_repeats_is_told_of_identical_folds():
+    methods = {"once": estimator(), "twice": estimator(n_repeats=2)}
+    with pytest.warns(UserWarning, match="identical folds"):
+        result = crossfit_multi(methods, X, Y, cv=ms.KFold(3))
+    assert [len(result[name].warnings_) for name in methods] == [0, 1]
