@@ -1,5 +1,8 @@
 """Whether a model's probabilities can be taken at their word."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from .._data.rows import Rows
@@ -9,8 +12,8 @@ from .._results.quality import paired
 
 # A fault must be large enough to matter, and too large to be chance. Sizes are shares
 # of the response's variance.
-_SHIFTED, _WORSE, _MISSCALED = 0.02, 0.05, 0.15
-_Z = 3.5
+_SHIFTED, _WORSE, _MISSCALED, _GROSS = 0.02, 0.05, 0.15, 0.2
+_Z, _Z_OF_A_SMALL_GAP = 3.5, 8
 _FEWEST_UNITS = 15  # effective rows or clusters; with fewer, chance cannot be told
 _SMALL_SAMPLE = 30  # over the rows, this is what any model loses by being estimated
 
@@ -43,7 +46,45 @@ def calibration(job: Job, seen: Evidence) -> str | None:
                     f"{fault}{trial * (name in assigned)}"
                 )
                 break
-    return " ".join(doubts) or None
+    return " ".join([*doubts, *_known_but_wrong(job)]) or None
+
+
+def _known_but_wrong(job: Job) -> Iterator[str]:
+    variables = job.data.variables
+    for name, exposure in job.coding.exposures.items():
+        if not (exposure.is_known and exposure.arms):
+            continue
+        known = variables[str(exposure.nuisance)].reshape(job.data.n_rows, -1)
+        weights = variables.get("sample_weight", np.ones(len(known)))
+        shares, first = weights / weights.sum(), len(exposure.arms) - known.shape[1]
+        for arm, chances in enumerate(known.T, first):
+            events = variables[name] == arm
+            rate, mean = shares @ events, shares @ chances
+            size = (mean - rate) ** 2 / (rate * (1 - rate))
+            # A stated number is often rounded, so a small gap needs more evidence.
+            z = _Z if size > _GROSS else _Z_OF_A_SMALL_GAP
+            if size > _SHIFTED and _is_clear(
+                events - chances, shares, job.folds.groups, z
+            ):
+                yield (
+                    f"The known probability of {name} = {exposure.arms[arm]}"
+                    f"{job.whose} averages {mean:.3g}, but the observed share is "
+                    f"{rate:.3g}. That biases the estimate. Check {name}_model: a "
+                    "single number is the chance of the arm that is not the control."
+                )
+                break
+
+
+def _is_clear(
+    terms: np.ndarray, shares: np.ndarray, clusters: np.ndarray | None, z: float = _Z
+) -> bool:
+    """Tell whether the mean of these terms is far from zero."""
+    errors, units = shares * (terms - shares @ terms), shares
+    if clusters is not None:
+        errors, units = np.bincount(clusters, errors), np.bincount(clusters, shares)
+    if _FEWEST_UNITS * (units @ units) > 1:
+        return False
+    return bool((shares @ terms) ** 2 > z**2 * (errors @ errors))
 
 
 def _fault(
@@ -55,15 +96,8 @@ def _fault(
     shares = weights / (weights.sum() or 1)
     rate, mean = shares @ events, shares @ chances
     variance, misses, centred = rate * (1 - rate), events - chances, chances - mean
-
-    def is_clear(terms: np.ndarray) -> bool:
-        """Tell whether the mean of these terms is far from zero."""
-        errors = shares * (terms - shares @ terms)
-        errors = errors if clusters is None else np.bincount(clusters, errors)
-        return bool((shares @ terms) ** 2 > _Z**2 * (errors @ errors))
-
-    units = shares if clusters is None else np.bincount(clusters, shares)
-    if variance < 1e-12 or _FEWEST_UNITS * (units @ units) > 1:
+    is_clear = partial(_is_clear, shares=shares, clusters=clusters)
+    if variance < 1e-12:
         return None
     if (mean - rate) ** 2 > _SHIFTED * variance and is_clear(misses):
         return (

@@ -132,7 +132,8 @@ class Inference(BaseCrossFit):
         Estimates
             Named by the sorted levels, and with several parameters (level, parameter).
         """
-        return subgroups.effects_by(self._scores(), labels, self._exposed())
+        scores, y = self._scores(), self._state["kept"].get("variables", {}).get("y")
+        return subgroups.effects_by(scores, labels, self._exposed(), y)
 
     @available_if(in_mode("estimate"))
     def project(self, basis: Any, intercept: bool = True) -> Estimates:

@@ -17,12 +17,15 @@ from .solving import SINGULAR
 # Rows or clusters. With 10 a 95% interval for a mean covers 90%, and with 20, 93%.
 TOO_FEW, FEW = 10, 20
 _FEW_IN_AN_ARM = 5
+_FEW_EVENTS = 10
 _WEAK = 10  # as for an instrument's first-stage F
 
 _MERGE = "Merge it with another subgroup, or use project for a smooth trend."
 
 
-def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimates:
+def effects_by(
+    scores: RowScores, labels: Any, exposures: Exposures, y: np.ndarray | None = None
+) -> Estimates:
     pairs = separate_terms(scores, "effects_by")
     codes, levels = read_labels(labels, n_rows(scores), scores["index"])
     used, counting = rows_in_use(*pairs[0]), rows_seen(scores)
@@ -31,6 +34,8 @@ def effects_by(scores: RowScores, labels: Any, exposures: Exposures) -> Estimate
     for name, (values, arms) in exposures.items():
         own = name, values[counting], arms
         doubts += _check_varies(codes[counting], levels, clusters, *own)
+    if y is not None:
+        doubts += _check_events(codes[counting], levels, y[counting])
     estimates, terms = [], []
     for a, b in pairs:
         slope = cluster_sums(a, codes)
@@ -140,6 +145,20 @@ def _check_varies(
         f"The subgroup {subgroup} has only {few} {given}, so its standard error is "
         "likely too small."
     ]
+
+
+def _check_events(codes: np.ndarray, levels: pd.Index, y: np.ndarray) -> list[str]:
+    for outcome in y.reshape(len(y), -1).T:
+        is_high = outcome == outcome.max()
+        if (is_high | (outcome == outcome.min())).all():
+            high, sizes = np.bincount(codes, is_high), np.bincount(codes)
+            if (few := np.minimum(high, sizes - high) < _FEW_EVENTS).any():
+                return [
+                    f"A subgroup in which one value of the outcome occurs fewer than "
+                    f"{_FEW_EVENTS} times gets a standard error that is likely too "
+                    f"small: {listing(levels[few])}."
+                ]
+    return []
 
 
 def _weakly_identified(a: np.ndarray, codes: np.ndarray, levels: pd.Index) -> list[str]:

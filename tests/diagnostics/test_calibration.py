@@ -77,3 +77,17 @@ def test_only_a_probability_that_is_divided_by_can_be_too_small(estimand, sign, 
     text = warnings_of(model, treatment)
     assert ("Poor overlap" in text) == warns
     assert ("keep only the rows" in text) == warns
+
+
+@pytest.mark.parametrize("kind", ["PL", "ATE", "X", "R", "DR"])
+def test_a_known_probability_that_the_data_contradict_is_named(kind):
+    model = build(kind, OLS).set_params(treatment_model=0.5)
+    text = warnings_of(model, RARE)
+    assert f"= 1 averages 0.5, but the observed share is {RARE.mean():.3g}" in text
+    assert warnings_of(model, COIN) == ""
+
+
+def test_a_known_probability_is_judged_on_clusters_where_they_were_randomised():
+    cluster = np.arange(1500) // 50
+    model = AverageTreatmentEffect(OLS, 0.5, random_state=0)
+    assert model.fit(X, Y, treatment=cluster < 10, groups=cluster).warnings_ == []

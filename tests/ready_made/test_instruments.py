@@ -88,3 +88,18 @@ def test_two_colleges_nearby_give_the_return_to_schooling_of_two_stage_least_squ
     with pytest.warns(CrossFitWarning, match="Weak instrument"):
         model.fit(X, data["lwage"], treatment=data["educ"], instrument=near)
     assert abs(model.estimate_ - classic.params["educ"]) < classic.bse["educ"] / 3
+
+
+@pytest.mark.parametrize("confounding", [0, 1])
+def test_many_instruments_warn_only_where_they_bias(confounding, recwarn):
+    rng = np.random.default_rng(0)
+    X, (hidden, noise) = rng.normal(size=(1000, 2)), rng.normal(size=(2, 1000))
+    judge = rng.integers(30, size=1000)
+    d = np.linspace(-1.5, 1.5, 30)[judge] + hidden
+    model = PartiallyLinearIV(LINEAR, LINEAR, LINEAR, random_state=0)
+    y = d + confounding * hidden + 0.3 * noise
+    model.fit(X, y, treatment=d, instrument=np.eye(30)[judge][:, 1:])
+    assert model.first_stage_f_ > 10
+    assert [w[:25] for w in model.warnings_] == [
+        "Many instruments: with 29"
+    ] * confounding

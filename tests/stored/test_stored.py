@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import sklearn_crossfit
 from sklearn_crossfit._stored import FORMAT, OLD_MODULES
+from tests.stored import later_samples
 from tests.stored.samples import fitted, observe, sample_path
 
 ROOT = Path(__file__).parents[2]
@@ -27,6 +29,27 @@ def test_what_an_earlier_release_stored_opens_whole(version):
         assert set(estimator.get_params(deep=False)) <= set(vars(estimator))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_follow_ups_panels_and_studies_open_whole(version):
+    content = gzip.decompress(later_samples.later_path(version).read_bytes())
+    stored, expected = pickle.loads(content)
+    seen = later_samples.observe(stored)
+    for key, values in expected.items():
+        assert_allclose(seen[key], values, rtol=1e-7, atol=1e-10, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_format_1_says_to_fit_again_for_what_it_never_stored():
+    result, _ = pickle.loads(gzip.decompress(sample_path(1).read_bytes()))
+    with pytest.raises(ValueError, match="fit again"):
+        result["ate"].effects_by([0, 1] * 45)
+    with pytest.raises(AttributeError, match="Fit again"):
+        _ = result["late"].first_stage_f_
+    assert "Fit again for a full report" in " ".join(str(result).split())
+    assert len(result["ate"].plot_overlap(Figure().subplots()).patches) == 4
+
+
 @pytest.mark.parametrize("module", OLD_MODULES)
 def test_a_class_is_found_under_an_old_module_name_before_any_import(module):
     content = f"csklearn_crossfit.{module}\nLinearScore\n.".encode()
@@ -40,16 +63,17 @@ def content():
     return pickle.dumps(fitted())
 
 
-def test_a_pickle_names_only_public_classes_and_the_default_learners(content):
+def test_a_pickle_names_only_public_classes(content):
     named = set()
 
     class Spy(pickle.Unpickler):
         def find_class(self, module, name):
-            if module.startswith("sklearn_crossfit") and "default_" not in module:
+            if module.startswith("sklearn_crossfit"):
                 named.add(name)
             return super().find_class(module, name)
 
     Spy(io.BytesIO(content)).load()
+    Spy(io.BytesIO(pickle.dumps(later_samples.objects()))).load()
     assert "Plan" in named
     assert named <= set(sklearn_crossfit.__all__)
 

@@ -11,6 +11,7 @@ from ..._results.evidence import Evidence
 from ..formulas import dose_residuals, slopes
 
 _WEAK_F = 10
+_NOTABLE_BIAS = 0.4  # standard errors, at which a 95% interval covers 93%
 
 
 def wald(values: np.ndarray, columns: np.ndarray, data: Dataset) -> float:
@@ -44,7 +45,36 @@ def linear_first_stage(seen: Evidence) -> str | None:
             fitted = instruments @ slopes(others, instruments, weights)
             own = own - others @ slopes(own, fitted, weights)
         statistics.append(wald(own, instruments, seen.data))
-    return is_weak(seen, min(statistics) / (instruments.shape[1] - k + 1))
+    statistic = min(statistics) / (instruments.shape[1] - k + 1)
+    return is_weak(seen, statistic) or _are_many(seen, treatments, instruments)
+
+
+def _are_many(
+    seen: Evidence, treatments: np.ndarray, instruments: np.ndarray
+) -> str | None:
+    """Each instrument fits a little of the first stage's noise, which is confounded.
+
+    The bias that this gives is estimated as by Nagar (1959).
+    """
+    (n_rows, k), n_instruments = treatments.shape, instruments.shape[1]
+    if n_instruments <= k + 1:
+        return None
+    weights = seen.data.variables.get("sample_weight")
+    fitted = instruments @ slopes(treatments, instruments, weights)
+    outcome = (seen["y"] - seen["outcome"])[:, None]
+    noise = (outcome - treatments @ slopes(outcome, fitted, weights))[:, 0]
+    inverse = np.linalg.pinv(fitted.T @ fitted, hermitian=True)
+    bias = (n_instruments - k - 1) * inverse @ (noise @ (treatments - fitted)) / n_rows
+    size = float(
+        np.max(np.abs(bias) / np.sqrt(inverse.diagonal())) / (noise.std() or 1)
+    )
+    if size < _NOTABLE_BIAS:
+        return None
+    return (
+        f"Many instruments{seen.whose}: with {n_instruments}, two-stage least squares "
+        f"is biased by about {size:.1f} standard errors, towards the confounded "
+        "estimate. Keep the strong instruments, or merge them into a few."
+    )
 
 
 def is_weak(seen: Evidence, statistic: float) -> str | None:

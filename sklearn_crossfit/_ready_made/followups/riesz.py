@@ -11,6 +11,8 @@ from ..._inference.sensitivity import Moment, mean_of, ratio_of
 from ..._messages import warn
 from ..formulas import as_columns, dose_residuals, indicators, per_arm, untrimmed
 
+_LEAST_AGREEMENT = 0.5
+
 
 def partially_linear_moments(
     seen: dict[str, np.ndarray], coding: Coding, theta: np.ndarray
@@ -54,7 +56,8 @@ def average_effect_moments(
         return mean_of(by_effect.reshape(len(y), -1), seen.get("sample_weight"))
 
     squares = observed * (in_arm[..., 1:] * own - in_arm[..., :1] * control) ** 2
-    moment = mean(2 * population * (own + control) - squares)
+    expected = population * (own + control)
+    moment = mean(2 * expected - squares)
     if (moment.value <= 0).any():
         warn(
             "The propensity model fits so badly that the debiased mean square of the "
@@ -63,6 +66,12 @@ def average_effect_moments(
         )
         pairs = zip(moment, mean(squares), strict=True)
         moment = Moment(*(np.where(moment.value > 0, *pair) for pair in pairs))
+    elif (moment.value < _LEAST_AGREEMENT * mean(expected).value).any():
+        warn(
+            "A few rows with extreme weights pull the debiased mean square of the "
+            "weights below half of what the propensities imply, so these bounds are "
+            "likely too narrow. Raise clip or trim, or use a smoother propensity model."
+        )
     share = mean(population)
     noise = mean(stays * observed * (y - predicted)[:, :, None] ** 2)
     return noise, ratio_of(ratio_of(moment, share), share)
