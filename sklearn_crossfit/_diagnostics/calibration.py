@@ -50,29 +50,41 @@ def calibration(job: Job, seen: Evidence) -> str | None:
 
 
 def _known_but_wrong(job: Job) -> Iterator[str]:
-    variables = job.data.variables
+    variables, n_rows = job.data.variables, job.data.n_rows
+    # Sampling weights may either restore the stated share or distort it.
+    weightings = [np.ones(n_rows), variables.get("sample_weight")]
     for name, exposure in job.coding.exposures.items():
         if not (exposure.is_known and exposure.arms):
             continue
-        known = variables[str(exposure.nuisance)].reshape(job.data.n_rows, -1)
-        weights = variables.get("sample_weight", np.ones(len(known)))
-        shares, first = weights / weights.sum(), len(exposure.arms) - known.shape[1]
-        for arm, chances in enumerate(known.T, first):
+        known = variables[str(exposure.nuisance)].reshape(n_rows, -1)
+        for arm, chances in enumerate(known.T, len(exposure.arms) - known.shape[1]):
             events = variables[name] == arm
-            rate, mean = shares @ events, shares @ chances
-            size = (mean - rate) ** 2 / (rate * (1 - rate))
-            # A stated number is often rounded, so a small gap needs more evidence.
-            z = _Z if size > _GROSS else _Z_OF_A_SMALL_GAP
-            if size > _SHIFTED and _is_clear(
-                events - chances, shares, job.folds.groups, z
+            if all(
+                _disagree(events, chances, weights / weights.sum(), job.folds.groups)
+                for weights in weightings
+                if weights is not None
             ):
                 yield (
                     f"The known probability of {name} = {exposure.arms[arm]}"
-                    f"{job.whose} averages {mean:.3g}, but the observed share is "
-                    f"{rate:.3g}. That biases the estimate. Check {name}_model: a "
-                    "single number is the chance of the arm that is not the control."
+                    f"{job.whose} averages {chances.mean():.3g}, but the observed "
+                    f"share is {events.mean():.3g}. That biases the estimate. Check "
+                    f"{name}_model: a single number is the chance of the arm that is "
+                    "not the control."
                 )
                 break
+
+
+def _disagree(
+    events: np.ndarray,
+    chances: np.ndarray,
+    shares: np.ndarray,
+    clusters: np.ndarray | None,
+) -> bool:
+    rate, misses = shares @ events, events - chances
+    size = (shares @ misses) ** 2 / (rate * (1 - rate))
+    # A stated number is often rounded, so a small gap needs more evidence.
+    z = _Z if size > _GROSS else _Z_OF_A_SMALL_GAP
+    return bool(size > _SHIFTED and _is_clear(misses, shares, clusters, z))
 
 
 def _is_clear(

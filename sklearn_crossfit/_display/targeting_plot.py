@@ -50,5 +50,5 @@ def plot_targeting(
     for ax, handles in ((left, [*points, bars, mean]), (right, [*lines, band])):
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         ax.spines[["top", "right"]].set_visible(False)
-        legend_below(ax, handles, 40, ncols=3)
+        legend_below(ax, handles, 40, ncols=3 if len(arms) == 1 else 2)
     return axes

@@ -64,6 +64,8 @@ verbose : int, default=0
     "inference_attributes": """\
 stderr_ : float or Series
     The standard error, from the ``LinearScore``.
+result_ : Estimates
+    The estimates with their covariance, to compare and combine them.
 repeat_estimates_, repeat_stderrs_ : ndarray of shape (R, ...) or DataFrame
     The same for each repetition.
 panel_estimates_ : ndarray of shape (R, K, ...) or DataFrame
@@ -145,7 +147,9 @@ first_stage_f_ : float
     repetitions, and with several treatments that of the weakest.""",
     "n_clipped_": """\
 n_clipped_ : int
-    The number of rows whose propensity was clipped, in any repetition.""",
+    The number of rows whose propensity was clipped, in any repetition.
+effective_sizes_ : Series
+    Kish's effective number of rows in each arm, after weighting.""",
     "effect_names_": """\
 effect_names_ : list of str
     What each column of ``predict`` compares, such as "b vs a".""",

@@ -20,6 +20,8 @@ from .held_out import held_out_folds, in_row_order, out_of_fold, panel_rows, use
 from .panels import Panel, combine_rows, fitted_panels, row_values
 from .quality import Quality, nuisance_quality
 
+_FEWEST_ROWS = 32  # in fewer, an effect may be exactly zero by chance
+
 
 @dataclass
 class Repetition:
@@ -69,7 +71,8 @@ def _assess(done: Repetition, job: Job, oof: dict[str, Any]) -> None:
             continue
         if readout["response"] is not None:
             done.quality[name] = nuisance_quality(readout, values, rows)
-        if readout["vary"] is not None and (values == values[:, :1]).all():
+        has_vary = readout["vary"] is not None and len(rows) >= _FEWEST_ROWS
+        if has_vary and (values == values[:, :1]).all():
             done.unvaried.add(name)
 
 

@@ -12,7 +12,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._data import containers
 from .._data.dataset import Dataset
 from .._data.variables import as_variable
-from .._messages import CrossFitWarning
+from .._inference.row_scores import check_rows
+from .._messages import CrossFitWarning, recording
 from .._ready_made.average_effect import AverageTreatmentEffect
 from .._spec.learners import is_estimator
 from .._spec.settings import check_run_options
@@ -102,13 +103,16 @@ def evaluate_effects(
         "sample_weight": sample_weight,
     }
     given = {name: values for name, values in given.items() if values is not None}
-    data, arms = read_rows(learner, X, given)
+    with recording(doubts := list[str]()):
+        data, arms = read_rows(learner, X, given)
     n_rows, n_effects = data.n_rows, len(arms) - 1
     is_frozen = isinstance(learner, FrozenEstimator)
     is_fixed = is_frozen or not is_estimator(learner)
     if is_fixed:
         fixed = learner.predict(X) if is_frozen else learner
         priorities = as_priorities(fixed, n_rows, n_effects)
+        with recording(doubts):
+            check_rows("the priorities", fixed, n_rows, data.index)
     if treatment_model is None:
         treatment_model = known_probability(learner, data)
     yardstick = AverageTreatmentEffect(
@@ -135,7 +139,7 @@ def evaluate_effects(
     for arm in scored.values():
         # An array may be in any unit, but a learner's effects are in that of y.
         _level(arm, _NEGLIGIBLE * arm.scores.std() * is_estimator(learner))
-    return make_report(scored, float(cost), [how, *yardstick.warnings_])
+    return make_report(scored, float(cost), [how, *doubts, *yardstick.warnings_])
 
 
 def _seed(random_state: Any) -> int:
@@ -192,6 +196,9 @@ def _score(
     # doubly robust score is from that average.
     result, shares = yardstick.result_, np.where(weights, weights, 1) / weights.sum()
     scores = result.estimate.to_numpy() + result.influence[0] / shares[:, None]
+    classes = yardstick._coding.classes
+    if classes and not isinstance(classes[0], str):
+        scores *= classes[1] - classes[0]  # from a probability to the units of y
     return {
         name: Scored(priorities[:, arm], scores[:, arm], weights, parts, clusters)
         for arm, name in enumerate(result.estimate.index)

@@ -187,13 +187,20 @@ def test_a_variable_of_another_length_is_named(kind):
         fit(build(kind), X, y, treatment=d[1:])
 
 
+class Unpenalised(QuickClassifier):
+    penalty = 0
+
+
 @every_kind
 def test_whole_weights_equal_repeated_rows(kind):
     weights = np.arange(N_ROWS) % 4
     rows = np.repeat(np.arange(N_ROWS), weights)
     extra = {"instrument": z[rows]} if kind in INSTRUMENTED else {}
-    found = fit(build(kind, cv=FOLDS), X, y, treatment=d, sample_weight=weights)
-    expected = build(kind, cv=FOLDS[rows])
+    # A ready-made estimator scales the weights, which only a penalty would notice.
+    models = (QuickRegressor(0), Unpenalised()) if kind in READY_MADE else ()
+    found = build(kind, *models, cv=FOLDS)
+    fit(found, X, y, treatment=d, sample_weight=weights)
+    expected = build(kind, *models, cv=FOLDS[rows])
     fit(expected, X[rows], y[rows], treatment=d[rows], **extra)
     for name, values in expected.oof_predictions_.items():
         assert_allclose(found.oof_predictions_[name][:, rows], values, atol=1e-10)

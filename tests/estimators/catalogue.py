@@ -70,10 +70,12 @@ class QuickRegressor(RegressorMixin, BaseEstimator):
 class QuickClassifier(ClassifierMixin, BaseEstimator):
     """A linear probability model, kept away from 0 and 1."""
 
+    penalty = 1.0
+
     def fit(self, X, y, sample_weight=None):
         self.classes_, codes = np.unique(y, return_inverse=True)
         indicators = np.eye(len(self.classes_))[codes]
-        self.model_ = QuickRegressor().fit(X, indicators, sample_weight)
+        self.model_ = QuickRegressor(self.penalty).fit(X, indicators, sample_weight)
         return self
 
     def predict_proba(self, X):

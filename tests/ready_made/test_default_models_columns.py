@@ -134,3 +134,12 @@ def test_ordinary_categories_and_free_text_get_no_warning():
         }
     )
     assert DefaultRegressor(random_state=0).fit(X, y).score(X, y) > 0.5
+
+
+def test_an_ordered_category_with_many_levels_is_read_by_its_rank():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    y = 2 * x + rng.normal(size=600)
+    bands = pd.DataFrame({"band": pd.cut(x, 200)})
+    model = DefaultRegressor(random_state=0).fit(bands[:400], y[:400])
+    assert np.mean((model.predict(bands[400:]) - 2 * x[400:]) ** 2) < 0.05

@@ -19,6 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
 from sklearn_crossfit import (
+    CrossFitWarning,
     DRLearner,
     EffectScorer,
     PartiallyLinear,
@@ -269,3 +270,27 @@ def test_bad_input_is_refused_before_any_fit(learner, options, message, monkeypa
     monkeypatch.delattr(LinearRegression, "fit")
     with pytest.raises((ValueError, TypeError), match=message):
         evaluate(learner, **options)
+
+
+KNOWN = {"treatment": D, "outcome_model": Ridge(), "treatment_model": 0.5}
+
+
+def test_priorities_in_another_order_than_the_rows_warn():
+    with pytest.warns(CrossFitWarning, match="index of the priorities disagrees"):
+        evaluate_effects(FRAME["a"].sort_values(), FRAME[["a", "b"]], Y, **KNOWN)
+
+
+def test_a_frozen_learner_that_is_judged_on_its_training_rows_warns():
+    frozen = FrozenEstimator(TLearner(Ridge()).fit(X, Y, treatment=D))
+    with pytest.warns(CrossFitWarning, match="fitted on these very rows"):
+        report = evaluate_effects(frozen, X, Y, **KNOWN)
+    assert any("these very rows" in note for note in report.notes)
+
+
+def test_a_classifier_as_the_yardstick_keeps_the_units_of_a_two_valued_outcome():
+    options = KNOWN | {"outcome_model": LogisticRegression(), "random_state": 0}
+    once, tenfold = (
+        evaluate_effects(TLearner(Ridge()), X, unit * (Y > 0), **options).summary()
+        for unit in (1, 10)
+    )
+    assert_allclose(tenfold["estimate"][:2], once["estimate"][:2] * [10, 1])

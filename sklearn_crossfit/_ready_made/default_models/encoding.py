@@ -56,9 +56,19 @@ def as_table(X: Any) -> Any:
 
 def learn_encoding(table: Any, y: np.ndarray) -> dict[str, Any]:
     """Describe how to encode `table`, in built-in types and arrays only."""
-    encoding: dict[str, Any] = {"kinds": {}, "notations": {}, "tokens": {}}
+    encoding: dict[str, Any] = {
+        "kinds": {},
+        "notations": {},
+        "scales": {},
+        "tokens": {},
+    }
     for j in range(table.shape[1] if isinstance(table, pd.DataFrame) else 0):
         column = table.iloc[:, j]
+        if _is_long_scale(column):
+            encoding["scales"][j] = labels(pd.Series(column.cat.categories)).tolist()
+            if levels_matter(column, y, _ranks(column, encoding["scales"][j])):
+                encoding["tokens"][j] = _frequent_tokens(column, "category")
+            continue
         kind, notation = column_kind(column)
         if notation:
             encoding["notations"][j] = notation
@@ -118,6 +128,17 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
     return np.hstack(blocks) if len(blocks) > 1 else numbers
 
 
+def _is_long_scale(column: pd.Series) -> bool:
+    """Whether it is an ordered category with too many levels to learn one by one."""
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    return bool(is_ordered and len(column.cat.categories) > FEW_LEVELS)
+
+
+def _ranks(column: pd.Series, scale: list[str]) -> np.ndarray:
+    codes = pd.Index(scale, dtype=object).get_indexer(labels(column))
+    return np.where(codes >= 0, codes, np.nan)
+
+
 def _frequent_tokens(column: pd.Series, kind: str) -> list[str]:
     texts = labels(column)
     if kind == "text":
@@ -149,14 +170,18 @@ def _indicators(column: pd.Series, kind: str | None, tokens: list[str]) -> Any:
 
 
 def _numbers(table: Any, encoding: dict[str, Any]) -> Any:
-    # Format 1 has no notations.
+    # Format 1 has neither notations nor scales.
+    scales = encoding.get("scales", {})
     kinds, notations = encoding["kinds"], encoding.get("notations", {})
-    if kinds or notations or isinstance(table, pd.DataFrame):
+    if kinds or notations or scales or isinstance(table, pd.DataFrame):
         frame = pd.DataFrame(table)
         kept = [j for j in range(frame.shape[1]) if kinds.get(j) not in _LABELS]
         table = np.empty((len(frame), len(kept)), order="F")
         for position, j in enumerate(kept):
             kind = kinds.get(j, "number")
+            if j in scales:
+                table[:, position] = _ranks(frame.iloc[:, j], scales[j])
+                continue
             try:
                 table[:, position] = _floats(frame.iloc[:, j], kind, notations.get(j))
             except (TypeError, ValueError) as error:

@@ -1,8 +1,11 @@
 """What the five meta-learners share."""
 
+import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import RegressorTags, Tags
 
 from ..._data import containers
@@ -28,6 +31,12 @@ def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
 
 def the_effect(effect: np.ndarray) -> np.ndarray:
     return effect
+
+
+def digest(data: Dataset) -> int:
+    """Return a number by which these rows can be recognised later."""
+    columns = (data.variables[name].ravel() for name in ("y", "treatment"))
+    return zlib.crc32(np.concatenate([pd.util.hash_array(c) for c in columns]).data)
 
 
 def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
@@ -83,7 +92,9 @@ class MetaLearner(ReadyMade):
         coding = super()._read(data)
         if data and not hasattr(self, "treatment_model"):  # whose fit would show it
             _warn_if_treatment_is_a_feature(data)
-        return coding
+        if data is None:
+            return coding
+        return replace(coding, details=coding.details | {"digest": digest(data)})
 
     def _method(self, coding: Coding, settings: Settings) -> Method:
         if not isinstance(self.refit, bool | np.bool_):
