@@ -114,7 +114,8 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
             raise ValueError(
                 f"The methods {quote(first_name)} and {quote(name)} do not have the "
                 "same rows and groups, so there is no covariance between them. Give "
-                "all methods the same groups, or read each one's result_."
+                "all methods the same groups, or read each one's result_. The rows of "
+                "DifferenceInDifferences are units, so it joins only its own kind."
             )
     alone = [parameters(scores)._state for scores in methods.values()]
     repeats = range(max(len(state["repeats"]) for state in alone))

@@ -185,4 +185,6 @@ class PartiallyLinear(EffectEstimator):
         return "the coefficient of the treatment in a partially linear model"
 
     def _checks(self, coding: Coding) -> list[Check]:
-        return [fixed_effects.varies_within if coding.details else treatment_varies]
+        if not coding.details:
+            return [treatment_varies]
+        return [fixed_effects.varies_within, fixed_effects.errors_are_independent]

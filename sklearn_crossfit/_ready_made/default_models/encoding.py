@@ -19,6 +19,9 @@ from .text_values import has_digits, read, seconds
 _MAX_TOKENS = 20_000
 _LABELS = ("category", "text", "unread")
 
+# A kind of column, its notation if it is text, and its levels if they are ranked.
+Reading = tuple[str, str | None, list[str] | None]
+
 
 def as_table(X: Any) -> Any:
     """Return `X` as a float array, a float CSR array or a pandas frame."""
@@ -126,6 +129,19 @@ def encode(table: Any, encoding: dict[str, Any]) -> Any:
         # SciPy 1.11 stacks arrays into a matrix, whose ** is another operation.
         return sparse.csr_array(sparse.hstack([sparse.csr_array(b) for b in blocks]))
     return np.hstack(blocks) if len(blocks) > 1 else numbers
+
+
+def reading_of(column: pd.Series) -> Reading | None:
+    """Return how a column reads as numbers, or None if it holds labels or texts."""
+    if _is_long_scale(column):
+        return "number", None, labels(pd.Series(column.cat.categories)).tolist()
+    kind, notation = column_kind(column)
+    return None if kind in _LABELS else (kind, notation, None)
+
+
+def read_as_numbers(column: pd.Series, reading: Reading) -> np.ndarray:
+    kind, notation, scale = reading
+    return _ranks(column, scale) if scale else _floats(column, kind, notation)
 
 
 def _is_long_scale(column: pd.Series) -> bool:

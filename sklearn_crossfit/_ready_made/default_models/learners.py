@@ -91,7 +91,7 @@ class DefaultRegressor(RegressorMixin, _DefaultModel):
     ----------
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of str
         Their names, if all are strings.
 
     See Also
@@ -185,7 +185,7 @@ class DefaultClassifier(ClassifierMixin, _DefaultModel):
         The classes, in the order of the columns of `predict_proba`.
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of str
         Their names, if all are strings.
 
     See Also

@@ -53,6 +53,17 @@ def warn_of_what_is_left_out(
             "the cells in whose periods they are absent; see cell_sizes_. That is "
             "harmless only if absence is unrelated to the outcome's changes."
         )
+    adopting = set(units.adoption[units.adoption < len(units.periods)].tolist())
+    if lost := sorted(
+        adopting - {c["cohort"] for c in after_adoption(cells) if c["treated"]}
+    ):
+        before = [cohort - 1 for cohort in lost]
+        warn(
+            f"Left out, because none of their units is observed in the period before: "
+            f"the cohorts {listing(units.periods[lost])}. The estimate says nothing "
+            f"about those. Check the periods {listing(units.periods[before])}, which "
+            f"hold {counted(int((units.rows[:, before] >= 0).sum()), 'row')}."
+        )
     alone = [c for c in after_adoption(cells) if c["treated"] and not c["comparison"]]
     if alone:
         periods = units.periods[sorted({cell["period"] for cell in alone})]

@@ -14,8 +14,11 @@ from ..._inference.linear_score import LinearScore
 from ..._results.evidence import Evidence
 from ..._spec.nuisance import Nuisance
 from ..checks.variation import varies
-from ..formulas import as_columns, doses, residual_score
+from ..formulas import as_columns, doses, residual_score, slopes
 from .absorbing import ROUNDING, absorb
+
+# A clustered variance must be this many times the plain one, and beyond chance.
+_NOTABLE_RATIO, _Z = 1.3, 4
 
 
 def within_score(
@@ -122,6 +125,35 @@ def varies_within(seen: Evidence) -> str | None:
     data = seen.data.with_variables(treatment=within)
     return varies(
         replace(seen, data=data, coding=as_doses(coding)), "treatment", predicted
+    )
+
+
+def errors_are_independent(seen: Evidence) -> str | None:
+    """Without groups, compare the variance with one that is clustered by unit."""
+    coding, weights = seen.coding, seen.data.variables.get("sample_weight")
+    if coding.details["has_groups"]:
+        return None
+    treatment = doses(seen["treatment"], coding.treatment.n_arms)
+    left = residuals(treatment, seen["treatment_mean"], coding, weights)
+    outcomes = residuals(seen["y"], seen["outcome"], coding, weights)
+    noise = outcomes - left @ slopes(outcomes, left, weights)
+    terms = (weighted(left, weights)[:, :, None] * noise[:, None]).reshape(
+        len(left), -1
+    )
+    units = coding.details["factors"][:, 0]
+    sizes = np.bincount(units, None if weights is None else weights > 0)[:, None]
+    # Demeaning takes one row's worth of variance out of each unit.
+    plain = cluster_sums(terms**2, units) * sizes / np.maximum(sizes - 1, 1)
+    clustered, total = (cluster_sums(terms, units) ** 2).sum(axis=0), plain.sum(axis=0)
+    chance = _Z * np.sqrt(2 * (plain**2).sum(axis=0))
+    is_larger = (clustered > _NOTABLE_RATIO * total) & (clustered - total > chance)
+    if not is_larger.any():
+        return None
+    factor = np.sqrt(clustered[is_larger] / total[is_larger]).max()
+    return (
+        f"The standard error{seen.whose} is likely too small: errors are correlated "
+        f"within the levels of the largest fixed effect, and allowing for that makes "
+        f"it about {factor:.1f} times as large. Pass that column as groups."
     )
 
 

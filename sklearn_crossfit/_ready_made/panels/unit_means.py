@@ -13,22 +13,25 @@ from sklearn.frozen import FrozenEstimator
 
 from ..._data import containers
 from ..._data.variables import is_categorical, is_numeric
-from ..._messages import warn
+from ..._messages import quote, warn
 from ..._spec.learners import is_estimator
+from ..default_models.encoding import Reading, read_as_numbers, reading_of
 from .absorbing import absorb, is_constant_within, share_of_others
 
 # Rarer levels of a text feature move few units' means.
 _LEAST_SHARE = 0.02
+_LEAST_COVERED = 0.5
 _MAX_COLUMNS = 2000
 _PREFIX = "unit_mean_of_"
 
 
 class Averaged(NamedTuple):
-    """A numeric feature, or one level of another. It is pickled as a plain tuple."""
+    """A feature that reads as numbers, or one level of another; pickled as a tuple."""
 
     name: str
     position: int
     level: Hashable = None
+    reading: Reading | None = None  # of dates, and of numbers that are text
 
 
 def choose_means(X: Any, factors: np.ndarray) -> list[tuple[Any, ...]]:
@@ -42,26 +45,42 @@ def choose_means(X: Any, factors: np.ndarray) -> list[tuple[Any, ...]]:
     for position, label in enumerate(containers.column_labels(X) or range(width)):
         column = containers.get_column(X, position)
         values, levels = containers.to_numpy(column), list[Hashable]([None])
+        reading, covered = None, 1.0
         if is_numeric(values) and not is_categorical(column):
             values = np.nan_to_num(values)
-        elif values.dtype.kind in "mM" or values.ndim > 1:
+        elif values.ndim > 1:
             continue
+        elif reading := reading_of(_as_series(column, label)):
+            values = np.nan_to_num(read_as_numbers(_as_series(column, label), reading))
         else:
             try:
                 values, found = pd.factorize(values)
             except TypeError:  # its cells are lists or the like
                 continue
             shares = np.bincount(values[values >= 0]) / len(values)
+            covered = 1 - shares[shares < _LEAST_SHARE].sum()
             common = sorted(found[shares >= _LEAST_SHARE].tolist(), key=str)
             # Of a full set of shares, one is implied by the others.
             levels = common[int(len(common) == len(found) and values.min() >= 0) :]
         if any(is_constant_within(values, codes) for codes in factors.T):
             continue
+        if covered < _LEAST_COVERED:
+            warn(
+                f"Column {quote(label)} changes within units, but {1 - covered:.0%} of "
+                "its rows are in levels too rare to get unit means. Without those, "
+                "confounding by it can remain. Merge its levels, describe them by "
+                "numbers, or add it to fixed_effects."
+            )
         for number, level in enumerate(levels):
             name = f"{_PREFIX}{label}" + ("" if level is None else f"_{number}")
             name += f"_at_{position}" * (name in chosen)
-            chosen[name] = Averaged(name, position, level)
+            chosen[name] = Averaged(name, position, level, reading)
     return [tuple(own) for own in chosen.values()]
+
+
+def _as_series(column: Any, name: Hashable) -> pd.Series:
+    is_series = isinstance(column, pd.Series)
+    return column if is_series else pd.Series(containers.to_numpy(column), name=name)
 
 
 def with_means(
@@ -74,9 +93,12 @@ def with_means(
     if not chosen:
         return X, X
     of_all, of_others = {}, {}
-    for name, position, level in chosen:
-        values = containers.to_numpy(containers.get_column(X, position))
-        if level is not None:
+    for name, position, level, reading in chosen:
+        column = containers.get_column(X, position)
+        values = containers.to_numpy(column)
+        if reading is not None:
+            values = read_as_numbers(_as_series(column, name), reading)
+        elif level is not None:
             values = pd.Series(values).isin([level]).to_numpy()
         known = np.isfinite(values := values.astype(float))
         centre = values[known].mean() if known.any() else 0.0

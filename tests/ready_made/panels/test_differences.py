@@ -247,3 +247,12 @@ def test_the_plot_is_the_event_study_with_its_reference_period(clean):
     np.testing.assert_allclose(points.get_ydata(), clean.event_study().estimate)
     assert reference.get_xydata().tolist() == [[-1, 0]]
     assert ax.get_xlabel() == "periods since adoption"
+
+
+def test_a_cohort_that_a_stray_period_cuts_off_is_named():
+    panel = staggered().astype({"period": float})
+    never = panel.groupby("unit")["d"].transform("max") == 0
+    panel.loc[(never & (panel["period"] == 2)).idxmax(), "period"] = 2.5
+    text = " ".join(quietly(differences(), panel).warnings_)
+    assert "the cohorts 3.0. The estimate says nothing" in text
+    assert "Check the periods 2.5, which hold 1 row." in text

@@ -301,3 +301,50 @@ def test_the_standard_error_holds_when_noise_and_weights_differ_within_units():
     pull = weights * (d - sums[0] / sums[1])
     exact = np.linalg.norm(pull * spread) / (pull @ d)
     assert model.stderr_ == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda days: pd.Timestamp("2020") + pd.to_timedelta(days, unit="D"),
+        lambda days: (pd.Timestamp("2020") + pd.to_timedelta(days, "D")).dt.to_period(
+            "D"
+        ),
+        lambda days: (days / 100).astype(str),
+    ],
+    ids=["date", "period", "text"],
+)
+def test_a_feature_gets_its_unit_means_in_any_form_that_reads_as_numbers(form):
+    days, model = (100 * PANEL["x"]).round(), within(None, None, n_folds=2)
+    plain = clone(model).fit(PANEL.assign(x=days), groups=PANEL["unit"])
+    model.fit(PANEL.assign(x=form(days)), groups=PANEL["unit"])
+    assert "unit_mean_of_x" in model.models_["outcome"][0][0].feature_names_in_
+    assert model.estimate_ == pytest.approx(plain.estimate_, abs=0.01)
+
+
+def test_a_feature_whose_levels_are_too_rare_for_unit_means_is_named():
+    table = BARE.assign(
+        shop=[
+            f"s{'abcdefghij'[i % 10]}{'klmnopqrst'[i // 10 % 10]}"
+            for i in range(len(BARE))
+        ]
+    )
+    with pytest.warns(CrossFitWarning, match="'shop' changes within units.*too rare"):
+        within(None, None, n_folds=2).fit(table, groups=BARE["unit"])
+
+
+@pytest.mark.parametrize("is_serial", [False, True])
+def test_errors_that_are_correlated_over_time_call_for_groups(is_serial, recwarn):
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(2000), 20)
+    d, noise = (
+        1 * (period >= rng.integers(3, 30, 100)[unit]),
+        rng.normal(size=(100, 20)),
+    )
+    y = d + (noise.cumsum(axis=1) if is_serial else noise).ravel()
+    table = pd.DataFrame({"unit": unit, "period": period, "d": d, "y": y})
+    doubts = within().fit(table).warnings_
+    assert ["Pass that column as groups" in text for text in doubts] == [
+        True
+    ] * is_serial
+    assert within().fit(table, groups=unit).warnings_ == []
