@@ -145,6 +145,9 @@ def _distinct(name: str, values: np.ndarray) -> list[Any]:
 
 def level_codes(name: str, values: np.ndarray, levels: list[Any]) -> np.ndarray:
     """Return each row's position in `levels`."""
+    is_coded = values.dtype == np.int64 and levels == list(range(len(levels)))
+    if is_coded and len(values) and 0 <= values.min() <= values.max() < len(levels):
+        return values.copy()
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     positions = {level: position for position, level in enumerate(levels)}
     unknown = [value for value in distinct if value not in positions]

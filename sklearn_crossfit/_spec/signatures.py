@@ -51,9 +51,10 @@ def is_ours(function: Any) -> bool:
 
 
 def _parameters(function: Any) -> Iterable[inspect.Parameter]:
-    inner = (
-        function.func if type(function) is partial and not function.args else function
+    is_partial = isinstance(function, partial) and (
+        type(function).__call__ is partial.__call__ and not function.args
     )
+    inner = function.func if is_partial else function
     # A simulation study reads the same few functions thousands of times. Closures are
     # not kept, since they may hold data.
     if type(inner) is FunctionType and not (inner.__closure__ or vars(inner)):

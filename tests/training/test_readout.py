@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -21,6 +22,14 @@ def test_a_logit_gives_the_bits_of_its_own_methods():
     own = LogisticRegression().fit(X[FOLDS == 1], y[FOLDS == 1])
     found = fit(LogisticRegression()).oof_predictions_["g"][0, FOLDS == 0]
     assert_array_equal(found, own.predict_proba(X[FOLDS == 0])[:, 1])
+
+
+@pytest.mark.parametrize("solver", ["lbfgs", "saga"])
+def test_a_logit_is_the_fit_that_its_seed_gives(solver):
+    model = fit(LogisticRegression(solver=solver)).models_["g"][0][0]
+    assert isinstance(model.random_state, int)
+    own = clone(model).fit(X[FOLDS == 1], y[FOLDS == 1])
+    assert_array_equal(model.coef_, own.coef_)
 
 
 def test_a_logit_still_refuses_an_infinite_feature():
