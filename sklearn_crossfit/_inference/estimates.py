@@ -280,10 +280,6 @@ class Estimates:
             along=along,
         )
 
-    def _select(self, positions: Sequence[int] | np.ndarray) -> "Estimates":
-        names = self._state["names"]
-        return self._linear(np.eye(len(names))[positions], names[positions])
-
 
 def make_estimates(
     estimates: np.ndarray,

@@ -1,4 +1,4 @@
-"""The estimators. Users' pickles name this module, so it must not move."""
+"""The default regressor and classifier."""
 
 from typing import Any, Self
 
