@@ -1,6 +1,6 @@
 """Fixed effects and difference in differences: coverage, DoubleML, and scaling.
 
-python -m benchmarks.panels [effects leakage staggered small peers scaling]
+python -m benchmarks.panels [effects leakage staggered small unlike peers scaling]
 
 Times are CPU seconds, so run it on one thread (OMP_NUM_THREADS=1).
 """
@@ -10,6 +10,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from time import process_time
 from typing import Any
 
@@ -156,6 +157,20 @@ def small(rng: np.random.Generator, seed: int) -> Iterator[Run]:
         yield judged(f"cohort of {size}", *table.loc[cohort, ["estimate", "stderr"]], 0)
 
 
+def unlike(rng: np.random.Generator, seed: int) -> Iterator[Run]:
+    """A cohort too small for a propensity, with unusual features and no effect."""
+    for size, shift in product((1, 8), (0, 1.5)):
+        is_treated = np.arange(50)[:, None] < size
+        x = rng.standard_normal((50, 1, 4)) + shift * is_treated[..., None]
+        period = np.arange(2)
+        y = x[..., 0] * period + rng.standard_normal((50, 2))
+        panel = long(x.repeat(2, axis=1), d=is_treated * period, y=y)
+        for name, models in {"linear": (LINEAR, LOGISTIC), "default": ()}.items():
+            model = differences(panel, seed, *models)
+            title = f"{name}, cohort of {size}, shifted by {shift}"
+            yield judged(title, model.estimate_, model.stderr_, 0)
+
+
 def peers(rng: np.random.Generator, seed: int, truth: float) -> Iterator[Run]:
     from doubleml import DoubleMLPLPR
     from doubleml.data import DoubleMLPanelData
@@ -240,6 +255,7 @@ def main() -> None:
         "leakage": (leakage, 60),
         "staggered": (partial(staggered, truth=truth), 300),
         "small": (small, 1000),
+        "unlike": (unlike, 300),
         "peers": (partial(peers, truth=truth), 40),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -83,6 +83,8 @@ def _check_arm_sizes(job: Job) -> None:
     """Refuse an arm that cannot be spread over the folds."""
     data, folds, bounds = job.data, job.folds, job.bounds.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
+    if data.derivation and all(b.readout["response"] != "treatment" for b in bounds):
+        arms.pop("treatment", None)  # its model learns a number derived from it
     for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
         if "treatment" in (readout["by"], readout["vary"]):
             arms.setdefault("treatment", readout["levels"])

@@ -79,8 +79,9 @@ def encode(data: Dataset, coding: Coding) -> Dataset:
     if coding.has_missing and "y" in variables:
         observed = ~pd.isna(variables["y"])
         variables["observed"] = observed.astype(np.int64)
-        # Any value will do where it is missing, since those rows get no weight.
-        filler = variables["y"][observed][:1] if observed.any() else 0
+        # Those rows get no weight, so any value within the outcome's own range will do.
+        first = np.take_along_axis(variables["y"], observed.argmax(axis=0)[None], 0)
+        filler = np.where(observed.any(axis=0), first, 0)
         variables["y"] = np.where(observed, variables["y"], filler)
     if "sample_weight" in variables:
         # A learner's penalty is relative to the total weight.

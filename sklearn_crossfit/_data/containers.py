@@ -10,6 +10,8 @@ from scipy import sparse
 
 from .isolation import detach, own_cells, private_copy
 
+_NUMBERS = int, float, np.bool_, np.integer, np.floating, type(None), type(pd.NA)
+
 
 def _is(value: Any, module: str, *classes: str) -> bool:
     library = sys.modules.get(module)
@@ -253,6 +255,10 @@ def to_numpy(values: Any) -> np.ndarray:
         return values
     flat = values.ravel()
     kind = pd.api.types.infer_dtype(flat, skipna=True)
+    if kind in ("mixed", "mixed-integer") and all(
+        isinstance(cell, _NUMBERS) for cell in flat
+    ):
+        kind = "floating"  # as from a frame with boolean and numeric columns
     if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
         missing = pd.isna(flat)
         if missing.any() or kind not in ("integer", "boolean"):

@@ -9,6 +9,7 @@ from .._data.rows import Rows
 from .._execution.jobs import Job
 from .._results.evidence import Evidence
 from .._results.quality import paired
+from .._training.readout import Readout
 
 # A fault must be large enough to matter, and too large to be chance. Sizes are shares
 # of the response's variance.
@@ -20,7 +21,7 @@ _SMALL_SAMPLE = 30  # over the rows, this is what any model loses by being estim
 
 def calibration(job: Job, seen: Evidence) -> str | None:
     """Describe the probability models that are off, or worse than a constant."""
-    data, groups, doubts = job.data, job.folds.groups, []
+    data, doubts = job.data, []
     assigned = [exposure.nuisance for exposure in job.coding.exposures.values()]
     for name, values in seen.oof.items():
         readout = job.bounds[name].readout
@@ -28,25 +29,29 @@ def calibration(job: Job, seen: Evidence) -> str | None:
         has_two_arms = len(data.level_names.get(response, ())) == 2
         if values is None or not (response and (readout["classes"] or has_two_arms)):
             continue
-        everyone = Rows(data, np.arange(data.n_rows))
-        observed, predicted, rows = paired(readout, values, everyone)
+        if fault := next(filter(None, _faults(job, readout, values)), None):
+            trial = (
+                " In a randomised trial, pass the known probability, as in "
+                f"{response}_model=0.5."
+            )
+            doubts.append(
+                f"The probabilities of {response} from {job.describe(name)} "
+                f"{fault}{trial * (name in assigned)}"
+            )
+    return " ".join([*doubts, *_known_but_wrong(job)]) or None
+
+
+def _faults(job: Job, readout: Readout, values: np.ndarray) -> Iterator[str | None]:
+    data, groups = job.data, job.folds.groups
+    weights = data.variables.get("sample_weight", np.ones(data.n_rows))
+    everyone = Rows(data, np.arange(data.n_rows))
+    for observed, predicted, rows in paired(readout, values, everyone):
         if not len(rows) or observed.size != predicted.size:
             continue
-        weights = data.variables.get("sample_weight", np.ones(data.n_rows))
         clusters = None if groups is None else groups[rows.positions]
         columns = (part.reshape(len(rows), -1).T for part in (observed, predicted))
         for events, chances in zip(*columns, strict=True):
-            if fault := _fault(events, chances, weights[rows.positions], clusters):
-                trial = (
-                    " In a randomised trial, pass the known probability, as in "
-                    f"{response}_model=0.5."
-                )
-                doubts.append(
-                    f"The probabilities of {response} from {job.describe(name)} "
-                    f"{fault}{trial * (name in assigned)}"
-                )
-                break
-    return " ".join([*doubts, *_known_but_wrong(job)]) or None
+            yield _fault(events, chances, weights[rows.positions], clusters)
 
 
 def _known_but_wrong(job: Job) -> Iterator[str]:

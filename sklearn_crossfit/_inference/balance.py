@@ -47,7 +47,7 @@ def _moments(
     weights: tuple[np.ndarray, np.ndarray],
 ) -> _Rows:
     is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
-    values = column if is_category else _as_numbers(containers.to_numpy(column))
+    values = column if is_category else as_numbers(containers.to_numpy(column))
     if is_category or not is_numeric(values):
         codes, levels = _levels(values)
         for level, shares in zip(levels, _shares(codes, rows, weights), strict=True):
@@ -72,7 +72,7 @@ def _moments(
         yield f"{name} = missing", shares, shares[:, 0] * (1 - shares[:, 0])
 
 
-def _as_numbers(values: np.ndarray) -> np.ndarray:
+def as_numbers(values: np.ndarray) -> np.ndarray:
     """Return floats for numbers, dates and durations, and anything else as it is."""
     if is_numeric(values):
         return np.ascontiguousarray(values, dtype=float)

@@ -121,9 +121,11 @@ def _check_varies(
     arms: list[Hashable] | None,
 ) -> list[str]:
     if arms is None:
-        example = np.empty(len(levels))
+        values = values.reshape(len(codes), -1)  # of several instruments, one will do
+        example = np.empty((len(levels), values.shape[1]))
         example[codes] = values
-        for level in levels[np.bincount(codes, values != example[codes]) == 0]:
+        differs = (values != example[codes]).any(axis=1)
+        for level in levels[np.bincount(codes, differs, len(levels)) == 0]:
             raise ValueError(
                 f"The {name} is constant in the subgroup {quote(level)}, so there is "
                 f"no effect to estimate there. {_MERGE}"

@@ -187,4 +187,8 @@ class PartiallyLinear(EffectEstimator):
     def _checks(self, coding: Coding) -> list[Check]:
         if not coding.details:
             return [treatment_varies]
-        return [fixed_effects.varies_within, fixed_effects.errors_are_independent]
+        return [
+            fixed_effects.varies_within,
+            fixed_effects.errors_are_independent,
+            fixed_effects.enough_clusters_switch,
+        ]

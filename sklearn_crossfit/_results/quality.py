@@ -1,5 +1,6 @@
 """How well a nuisance predicts the variable that it is trained on."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,21 +25,40 @@ def names_to_score(readout: Readout) -> list[str]:
 
 def paired(
     readout: Readout, predicted: np.ndarray, rows: Rows
-) -> tuple[np.ndarray, np.ndarray, Rows]:
-    """Return the response as numbers, its prediction at each row's own level of `by`
-    or `vary`, and the rows that the nuisance applies to.
+) -> Iterator[tuple[np.ndarray, np.ndarray, Rows]]:
+    """Yield the response as numbers, its prediction at each row's own level of `by`
+    or `vary`, and the rows that the nuisance applies to; once for each of its models.
     """
-    response, classes = str(readout["response"]), readout["classes"]
+    mask = None
     if readout["rows"] is not None:
         # Outside these rows the response may be missing, or of another class.
-        mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool).reshape(-1)
-        rows, predicted = rows.where(mask), predicted[mask]
+        mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool)
+        mask = mask.reshape(len(rows), -1)
+    if not readout["columnwise"]:
+        yield _pair(readout, predicted, rows, mask, None)
+        return
+    for j in range(predicted.shape[1]):
+        own = None if mask is None else mask[:, j % mask.shape[1]]
+        yield _pair(readout, predicted[:, j], rows, own, j)
+
+
+def _pair(
+    readout: Readout,
+    predicted: np.ndarray,
+    rows: Rows,
+    mask: np.ndarray | None,
+    column: int | None,
+) -> tuple[np.ndarray, np.ndarray, Rows]:
+    response, classes = str(readout["response"]), readout["classes"]
+    if mask is not None:
+        rows, predicted = rows.where(mask.ravel()), predicted[mask.ravel()]
     observed = rows[response]
+    if column is not None and observed.ndim > 1:
+        observed = observed[:, column]
     split_by = readout["by"] or readout["vary"]
     if split_by is not None:
         codes = level_codes(split_by, rows[split_by], readout["levels"])
-        by_level = np.moveaxis(predicted, 2, 1) if readout["columnwise"] else predicted
-        predicted = by_level[np.arange(len(rows)), codes]
+        predicted = predicted[np.arange(len(rows)), codes]
     if classes is not None:
         codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
         observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
@@ -46,13 +66,19 @@ def paired(
 
 
 def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
-    observed, predicted, rows = paired(readout, predicted, rows)
-    if not len(rows):
-        return Quality(np.nan, np.nan)
-    classes = readout["classes"]
-    weights = rows["sample_weight"] if rows.has_variable("sample_weight") else None
-    pooled = classes is not None and len(classes) > 2
-    return r_squared(observed, predicted, weights, pooled)
+    pooled, parts = len(readout["classes"] or ()) > 2, []
+    pairs = list(paired(readout, predicted, rows))
+    if len(pairs) > 1:  # to predict a constant, such as "always observed", is no skill
+        pairs = [pair for pair in pairs if (pair[0] != pair[0][:1]).any()] or pairs
+    for observed, guess, own in pairs:
+        if not len(own):
+            return Quality(np.nan, np.nan)
+        weights = own["sample_weight"] if own.has_variable("sample_weight") else None
+        parts.append(r_squared(observed, guess, weights, pooled))
+    if len(parts) == 1:
+        return parts[0]
+    scores, errors = np.transpose(parts)
+    return Quality(float(scores.mean()), float(np.mean(errors**2) ** 0.5))
 
 
 def r_squared(

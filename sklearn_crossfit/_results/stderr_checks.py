@@ -5,6 +5,7 @@ import numpy as np
 from .._data.variables import is_numeric
 from .._execution.jobs import Job
 from .._inference.solving import Solution
+from .._messages import quote
 
 # With fewer, the cluster-robust variance is known to be too small.
 _FEW_CLUSTERS = 20
@@ -31,6 +32,10 @@ def _too_few_units(job: Job, leverage: float) -> str | None:
                 f"rests on only {n_clusters} clusters (groups), and is likely too "
                 f"small. It needs about {_FEW_CLUSTERS} or more."
             )
+        if not job.data.derivation and (cause := _arm_in_few_clusters(job, groups)):
+            return cause
+    if job.coding.details.get("borrows_variance"):
+        return None
     if leverage <= _DOMINANT_SHARE or job.data.n_rows < _FEW_CLUSTERS:
         return None
     unit = "row" if groups is None else "cluster (group)"
@@ -39,6 +44,21 @@ def _too_few_units(job: Job, leverage: float) -> str | None:
         f"estimate. Look for a {unit} with an outsized weight or treatment"
         f"{'' if groups is None else ', or with most of the rows'}."
     )
+
+
+def _arm_in_few_clusters(job: Job, groups: np.ndarray) -> str | None:
+    variables = job.data.variables
+    for name, exposure in job.coding.exposures.items():
+        for code, arm in enumerate(exposure.arms or []):
+            members = (variables[name] == code) * variables.get("sample_weight", 1)
+            n_clusters = np.count_nonzero(np.bincount(groups, members))
+            if 2 * n_clusters < _FEW_CLUSTERS:
+                return (
+                    f"is likely too small: {name} = {quote(arm)} occurs in only "
+                    f"{n_clusters} clusters (groups). It needs about "
+                    f"{_FEW_CLUSTERS // 2} or more for each arm."
+                )
+    return None
 
 
 def _no_noise(job: Job, solution: Solution) -> str | None:

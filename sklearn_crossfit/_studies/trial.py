@@ -7,11 +7,13 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._batch import batch
 from .._batch.data_checks import ALWAYS_USED, check_all_used
 from .._data.dataset import training_data
 from .._data.isolation import private_copy
+from .._data.variables import MAX_NUMERIC_LEVELS
 from .._estimators.fitting import read_jobs, store
 from .._execution.jobs import Job
 from .._messages import CrossFitWarning, listing
@@ -216,8 +218,16 @@ def _is_mistake(cell: Cell, error: Exception, data: Mapping[str, Any]) -> bool:
     try:
         estimator.plan()
         columns, gaps = estimator._variable_columns(), estimator._accepts_missing_y
-        present = training_data(data["X"], given, columns, gaps).variables
+        read = training_data(data["X"], given, columns, gaps)
+        if not any(map(_has_a_rare_level, read.variables.values())):
+            estimator._read(read)
     except (TypeError, ValueError):
         return True
-    absent = estimator._requested_variables() - present.keys()
+    absent = estimator._requested_variables() - read.variables.keys()
     return bool(absent) or isinstance(error, _BUGS)
+
+
+def _has_a_rare_level(values: np.ndarray) -> bool:
+    """Tell whether luck may have made a variable constant, or nearly so."""
+    counts = pd.Series(values.ravel()).value_counts()
+    return len(counts) <= MAX_NUMERIC_LEVELS and (len(counts) < 2 or counts.min() < 10)

@@ -200,7 +200,7 @@ def _read_response(
     if mask and set(mask.names) & set(method.recipes):
         return
     if mask and readout["columnwise"]:  # whose columns may each have their own rows
-        scorable &= not mask.function and data.variables[mask.names[0]].ndim == 1
+        scorable &= not mask.function
     if scorable:
         readout["response"] = response
         readout["rows"] = mask.plain() if mask else None

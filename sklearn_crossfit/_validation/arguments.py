@@ -12,7 +12,8 @@ from .._data.dataset import Dataset
 from .._data.variables import is_discrete, is_numeric, level_codes
 from .._estimators.new_rows import missing_variable
 from .._messages import counted, is_integer, listing, warn
-from .._ready_made.meta_learners.base import MetaLearner, digest
+from .._ready_made.meta_learners.base import MetaLearner
+from .._ready_made.meta_learners.seen_rows import has_seen
 from .._ready_made.propensities import is_known, known_columns
 from .._spec.learners import is_estimator
 from .wrappers import layers, read_data
@@ -51,11 +52,13 @@ def read_rows(
     if isinstance(inner, MetaLearner):
         is_frozen = isinstance(learner, FrozenEstimator)
         coding = inner._coding if is_frozen else inner._read(data)
-        if is_frozen and coding.details.get("digest") == digest(data):
+        marks = coding.details.get("marks")  # format 1 has none
+        if is_frozen and marks and has_seen(marks, data):
             warn(
-                "The frozen learner was fitted on these very rows, so its predictions "
-                "hold their noise, and the tests will find differences that are not "
-                "there. Pass it unfrozen, or judge it on other rows."
+                "The frozen learner was fitted on these very rows, or on some of them, "
+                "so its predictions hold their noise, and the tests will find "
+                "differences that are not there. Pass it unfrozen, or judge it on "
+                "other rows."
             )
         arms = coding.treatment.arms
         if coding.classes is not None:

@@ -244,3 +244,37 @@ def test_quitting_smoking_adds_weight_by_every_method():
         random_state=0,
     )
     assert result.summary()["estimate"].between(3.0, 3.8).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_outcomes_with_gaps_of_their_own_are_fitted_and_rated_as_if_alone(method):
+    outcomes = pd.DataFrame({"large": 1e4 + Y, "gappy": GAPPY})
+    model = AverageTreatmentEffect(
+        LINEAR, LOGISTIC, method=method, missing=LOGISTIC, random_state=0
+    )
+    both, large, gappy = (
+        clone(model).fit(X, y, treatment=OFFER)
+        for y in (outcomes, outcomes["large"], GAPPY)
+    )
+    assert_allclose(both.arm_means_["gappy"], gappy.arm_means_)
+    scores = [fit.nuisance_scores_["score"] for fit in (both, large, gappy)]
+    mean = (scores[1]["outcome"] + scores[2]["outcome"]) / 2
+    assert_allclose(scores[0]["outcome"], mean)
+    assert_allclose(scores[0]["observation"], scores[2]["observation"])
+
+
+def test_a_frame_of_outcomes_may_mix_booleans_and_numbers():
+    mixed = pd.DataFrame({"amount": Y, "success": Y > 0})
+    model = PartiallyLinear(LINEAR, LINEAR, random_state=0)
+    found, expected = (
+        model.fit(X, y, treatment=OFFER).estimate_ for y in (mixed, mixed.astype(float))
+    )
+    assert_allclose(found, expected)
+
+
+def test_an_arm_in_few_clusters_warns():
+    groups = np.arange(N) % 50
+    with pytest.warns(CrossFitWarning, match="treatment = 1 occurs in only 7 clusters"):
+        AverageTreatmentEffect(LINEAR, 0.14, random_state=0).fit(
+            X, Y, treatment=1 * (groups < 7), groups=groups
+        )

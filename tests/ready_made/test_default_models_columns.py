@@ -143,3 +143,22 @@ def test_an_ordered_category_with_many_levels_is_read_by_its_rank():
     bands = pd.DataFrame({"band": pd.cut(x, 200)})
     model = DefaultRegressor(random_state=0).fit(bands[:400], y[:400])
     assert np.mean((model.predict(bands[400:]) - 2 * x[400:]) ** 2) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("column", "values"),
+    [(amount, amount), (amount.abs().map("{:.0f}".format), amount.abs()), (day, day)],
+    ids=["numbers", "digits", "dates"],
+)
+def test_a_category_whose_levels_hardly_repeat_is_read_by_its_values(column, values):
+    found = predictions(column.astype("category").to_frame("c"))
+    assert_allclose(found, predictions(values.to_frame("c")))
+
+
+@pytest.mark.parametrize("form", ["{:,.0f}", "no.{:.0f}-A"])
+def test_unique_labels_warn_if_their_digits_predict_the_target(form):
+    column = (20_000 + amount).map(form.format).str.replace(",", "'")
+    with pytest.warns(CrossFitWarning, match="'c' seems to hold numbers"):
+        fitted(column)
+    unrelated = fitted(column.sample(frac=1, random_state=0))
+    assert unrelated.score(column.to_frame("c"), y) < 0.1

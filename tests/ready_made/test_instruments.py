@@ -103,3 +103,9 @@ def test_many_instruments_warn_only_where_they_bias(confounding, recwarn):
     assert [w[:25] for w in model.warnings_] == [
         "Many instruments: with 29"
     ] * confounding
+
+
+def test_subgroups_with_several_instruments_equal_the_projection_on_their_indicator():
+    model, is_high = fit(Sampling(), DOSES[:, 0], THREE), 1 * (WEIGHTS > WEIGHTS.mean())
+    low, gap = model.project(is_high[:, None]).estimate
+    assert_allclose(model.effects_by(is_high).estimate, [low, low + gap])

@@ -122,6 +122,8 @@ def test_an_unlucky_data_set_is_counted_under_each_parameter(luck):
         (TLearner(Ridge()), {}, "must return a dict with 'X', 'truth', 'X_test'"),
         (PartiallyLinear(Ridge(-1), Ridge()), {}, "alpha"),
         (linear(n_folds=2, fold_allocation="disjoint"), {}, "at least 3"),
+        (PartiallyLinear(LogisticRegression(), Ridge()), {}, "regressor"),
+        (PartiallyLinear(Ridge(), Ridge(), fixed_effects="id"), {}, "fixed_effects"),
     ],
 )
 def test_a_mistake_that_would_fail_everything_raises_at_the_first_data_set(

@@ -287,6 +287,36 @@ def test_a_frozen_learner_that_is_judged_on_its_training_rows_warns():
     assert any("these very rows" in note for note in report.notes)
 
 
+@pytest.mark.parametrize("y", [Y, 1 * (Y > 0)], ids=["number", "binary"])
+@pytest.mark.parametrize(
+    ("fitted_on", "judged_on"),
+    [
+        (slice(None), slice(None, None, -1)),
+        (slice(300), slice(None)),
+        (slice(None), slice(300)),
+    ],
+    ids=["reversed", "more", "fewer"],
+)
+def test_a_frozen_learners_rows_are_found_in_any_order_and_company(
+    y, fitted_on, judged_on
+):
+    learner = TLearner(Ridge()).fit(X[fitted_on], y[fitted_on], treatment=D[fitted_on])
+    options = KNOWN | {"treatment": D[judged_on]}
+    with pytest.warns(CrossFitWarning, match="fitted on these very rows"):
+        evaluate_effects(
+            FrozenEstimator(learner), X[judged_on], y[judged_on], **options
+        )
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2])
+def test_rows_that_match_by_chance_are_not_taken_for_training_rows(decimals):
+    table, y = X.round(decimals), Y.round(decimals)
+    learner = TLearner(Ridge()).fit(table[:300], y[:300], treatment=D[:300])
+    options = KNOWN | {"treatment": D[300:]}
+    report = evaluate_effects(FrozenEstimator(learner), table[300:], y[300:], **options)
+    assert not any("very rows" in note for note in report.notes)
+
+
 def test_a_classifier_as_the_yardstick_keeps_the_units_of_a_two_valued_outcome():
     options = KNOWN | {"outcome_model": LogisticRegression(), "random_state": 0}
     once, tenfold = (

@@ -44,17 +44,26 @@ def labels(column: pd.Series) -> pd.Series:
     return pd.Series(values, dtype=object).where(column.notna().to_numpy(), "")
 
 
+def has_small_levels(column: pd.Series) -> bool:
+    """Whether much of the column is in levels too small to learn one by one."""
+    counts = column.value_counts().to_numpy(dtype=int)
+    small = counts[(counts > 0) & (counts < _SMALL_LEVEL)]
+    return bool(len(small) > 2 * FEW_LEVELS and small.sum() > 0.25 * len(column))
+
+
 def column_kind(column: pd.Series) -> tuple[str, str | None]:
     """Return what `column` holds, and its notation if it is values left as text."""
     if column.dtype.kind in "biufMm":
         return {"M": "date", "m": "duration"}.get(column.dtype.kind, "number"), None
     inferred = pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object))
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
-    if declared and inferred != "string" and column.nunique() > 2:
-        return "category", None
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    declared = is_category and not has_small_levels(column)
     if inferred in _KINDS:
-        return _KINDS[inferred], None
+        # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
+        is_code = declared and column.nunique() > 2
+        return "category" if is_code else _KINDS[inferred], None
+    if is_category and inferred != "string":
+        return "category", None
     counts = labels(column).value_counts(sort=False).drop("", errors="ignore")
     texts = counts.index.to_series().str.strip()
     mostly_unique = len(counts) > counts.sum() / 2
@@ -101,7 +110,7 @@ def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) ->
 
     small = np.bincount(levels)[levels] < _SMALL_LEVEL
     n_small = len(np.unique(levels[small]))
-    if n_small > 2 * FEW_LEVELS and small.mean() > 0.25 and evidence(small) > 4:
+    if has_small_levels(pd.Series(levels)) and evidence(small) > 4:
         warn(
             f"Column {quote(column.name)} predicts the target, but {small.mean():.0%} "
             f"of its rows are in {n_small} levels with fewer than {_SMALL_LEVEL} rows "
@@ -110,6 +119,19 @@ def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) ->
             "add features that describe them."
         )
     return evidence(np.ones(len(y), dtype=bool)) > 3
+
+
+def warn_if_digits_matter(column: pd.Series, y: np.ndarray) -> None:
+    """Labels that hardly repeat teach nothing, yet may be quantities in disguise."""
+    texts = labels(column)
+    if 2 * texts.nunique() <= len(texts):
+        return
+    digits = pd.to_numeric(texts.str.replace(r"[^0-9]", "", regex=True).str[:15])
+    bins = digits.rank(pct=True).mul(FEW_LEVELS).round()
+    explained = pd.Series(y).groupby(bins).transform("mean").var(ddof=0) * bins.count()
+    # Chance explains about one row's variance for each bin.
+    if explained > max(4 * FEW_LEVELS, 0.03 * len(y)) * y.var() > 0:
+        _doubt(column, _UNREADABLE)
 
 
 def _doubt(column: pd.Series, evidence: str) -> None:

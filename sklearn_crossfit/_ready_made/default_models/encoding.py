@@ -13,7 +13,14 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.preprocessing import normalize
 
-from .columns import FEW_LEVELS, column_kind, labels, levels_matter
+from .columns import (
+    FEW_LEVELS,
+    column_kind,
+    has_small_levels,
+    labels,
+    levels_matter,
+    warn_if_digits_matter,
+)
 from .text_values import has_digits, read, seconds
 
 _MAX_TOKENS = 20_000
@@ -81,7 +88,9 @@ def learn_encoding(table: Any, y: np.ndarray) -> dict[str, Any]:
             encoding["tokens"][j] = tokens = _frequent_tokens(column, kind)
             if len(tokens) > FEW_LEVELS and _are_names(column, kind, tokens):
                 levels_matter(column, y, None)
-        if notation or kind == "period":
+            if kind == "category":
+                warn_if_digits_matter(column, y)
+        elif notation or kind == "period" or _is_fine_category(column):
             # What reads as a number or a month may be a code with effects of its own.
             trend = _floats(column, kind, notation)
             if levels_matter(column, y, trend):
@@ -142,6 +151,10 @@ def reading_of(column: pd.Series) -> Reading | None:
 def read_as_numbers(column: pd.Series, reading: Reading) -> np.ndarray:
     kind, notation, scale = reading
     return _ranks(column, scale) if scale else _floats(column, kind, notation)
+
+
+def _is_fine_category(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and has_small_levels(column)
 
 
 def _is_long_scale(column: pd.Series) -> bool:

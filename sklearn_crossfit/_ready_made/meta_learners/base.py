@@ -1,11 +1,9 @@
 """What the five meta-learners share."""
 
-import zlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import RegressorTags, Tags
 
 from ..._data import containers
@@ -21,6 +19,7 @@ from ..._spec.signatures import as_call
 from ..base import ReadyMade
 from ..formulas import against_control, squeezed
 from .scorer import EffectScorer
+from .seen_rows import marks_of
 
 _FEWEST_ROWS_TO_SEARCH = 32  # in fewer, a column may match the treatment by chance
 
@@ -31,12 +30,6 @@ def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
 
 def the_effect(effect: np.ndarray) -> np.ndarray:
     return effect
-
-
-def digest(data: Dataset) -> int:
-    """Return a number by which these rows can be recognised later."""
-    columns = (data.variables[name].ravel() for name in ("y", "treatment"))
-    return zlib.crc32(np.concatenate([pd.util.hash_array(c) for c in columns]).data)
 
 
 def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
@@ -94,7 +87,7 @@ class MetaLearner(ReadyMade):
             _warn_if_treatment_is_a_feature(data)
         if data is None:
             return coding
-        return replace(coding, details=coding.details | {"digest": digest(data)})
+        return replace(coding, details=coding.details | {"marks": marks_of(data)})
 
     def _method(self, coding: Coding, settings: Settings) -> Method:
         if not isinstance(self.refit, bool | np.bool_):

@@ -25,6 +25,7 @@ class Cell(TypedDict):
     treated: int  # numbers of units
     comparison: int
     absent: int
+    distance: float  # squared, between the sides' features, if no propensity bridges it
 
 
 class Sample(NamedTuple):
@@ -83,7 +84,7 @@ def average_terms(
     cohorts' sizes are sums of `a`, so the variance allows for their being estimated.
     """
     weights = sample.weights
-    a, b, comparison_noise, comparison_mass = np.zeros((4, len(weights)))
+    a, b, comparison_noise, comparison_mass, reach = np.zeros((5, len(weights)))
     ever_treated = np.zeros(len(weights), dtype=bool)
     for cell in cells:
         cohort, own, other = weigh(sample, cell, predicted, clip)
@@ -98,8 +99,13 @@ def average_terms(
         b += own * (residual - own_mean) * _borrowing(sample, compared, own)
         comparison_noise += other * (residual - other_mean)
         comparison_mass += other
+        reach += other * np.sqrt(cell["distance"])
         ever_treated |= treated
-    return a, b - comparison_noise * _borrowing(sample, ever_treated, comparison_mass)
+    factor = np.hypot(
+        _borrowing(sample, ever_treated, comparison_mass),
+        np.linalg.norm(weights * reach) / np.linalg.norm(weights * comparison_mass),
+    )
+    return a, b - comparison_noise * factor
 
 
 def floor_of(cell: Cell, clip: float) -> float:

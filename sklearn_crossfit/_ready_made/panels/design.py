@@ -14,7 +14,8 @@ from ..._data.dataset import Dataset
 from ..._data.variables import MAX_NUMERIC_LEVELS
 from ..._messages import counted
 from . import doubts
-from .cells import Cell, Sample
+from .cells import FEW, Cell, Sample
+from .extrapolation import measure_distances
 from .features import FeaturesByPeriod, warn_if_outcome_is_a_feature, without_columns
 from .units import Units, check_table_size, read_units
 
@@ -31,6 +32,7 @@ class Design(TypedDict):
     clip: float
     cells: list[Cell]
     models: dict[str, Cell]  # for each nuisance, the first cell that uses it
+    borrows_variance: bool  # for the treated units, which are too few to have one
     n_always_treated: int
     n_absent: int
     facts: dict[str, str]  # for the report
@@ -46,6 +48,7 @@ def _cell(cohort: int, period: int, untreated_until: int) -> Cell:
         treated=0,
         comparison=0,
         absent=0,
+        distance=0.0,
     )
 
 
@@ -86,11 +89,14 @@ def read_design(
         clip=clip,
         cells=usable,
         models=_give_models(usable, sample, units.periods) if has_features else {},
+        borrows_variance=sample.count_clusters(units.adoption < n_periods) < FEW,
         n_always_treated=len(units.always_treated),
         n_absent=int(absent.sum()),
         facts=_facts(data, units, usable, int(absent.sum()), comparison),
     )
-    warn_if_outcome_is_a_feature(data, without_columns(data.X, columns))
+    features = without_columns(data.X, columns)
+    measure_distances(usable, sample, FeaturesByPeriod.of(features, units.rows))
+    warn_if_outcome_is_a_feature(data, features)
     doubts.warn_of_what_is_left_out(units, cells, absent)
     doubts.warn_of_small_cells(sample, usable, units.periods, has_features)
     return design

@@ -96,7 +96,8 @@ def warn_of_small_cells(
         warn(
             f"Too small for a propensity (under {FEW} units, or in under "
             f"{CLUSTERS_FOR_A_MODEL} groups): the cohorts {cohorts(small)}. Their "
-            "cells use the outcome model alone; see cell_sizes_."
+            "cells use the outcome model alone, and are biased if it is wrong; see "
+            "cell_sizes_."
         )
     few = [c for c in cells if min(map(sample.count_clusters, sample.sides(c))) < FEW]
     if few:

@@ -7,10 +7,13 @@ means. The predictions are demeaned too, since they have unit means of their own
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._data.coding import Coding, Exposure
+from ..._inference.balance import kish_size
 from ..._inference.influence import cluster_sums, per_unit, weighted
 from ..._inference.linear_score import LinearScore
+from ..._inference.subgroups import FEW, TOO_FEW
 from ..._results.evidence import Evidence
 from ..._spec.nuisance import Nuisance
 from ..checks.variation import varies
@@ -154,6 +157,27 @@ def errors_are_independent(seen: Evidence) -> str | None:
         f"The standard error{seen.whose} is likely too small: errors are correlated "
         f"within the levels of the largest fixed effect, and allowing for that makes "
         f"it about {factor:.1f} times as large. Pass that column as groups."
+    )
+
+
+def enough_clusters_switch(seen: Evidence) -> str | None:
+    """Only clusters in which the treatment varies tell how noisy the estimate is."""
+    variables = seen.data.variables
+    if not seen.coding.details["has_groups"]:
+        return None
+    squares = as_columns(seen["treatment_within"]) ** 2
+    sums = cluster_sums(
+        weighted(squares, variables.get("sample_weight")),
+        pd.factorize(variables["groups"])[0],
+    )
+    effective = min(map(kish_size, sums.T))
+    if effective >= TOO_FEW or len(sums) < FEW:  # which has a warning of its own
+        return None
+    return (
+        f"The standard error{seen.whose} is likely too small: the changes in the "
+        f"treatment come from about {effective:.0f} of the {len(sums):,} clusters "
+        "(groups). If units adopt the treatment and keep it, DifferenceInDifferences "
+        "allows for there being so few."
     )
 
 

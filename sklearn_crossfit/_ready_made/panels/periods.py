@@ -17,6 +17,7 @@ _ORDERED = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"} 
 _DATE_FORMATS = (
     *("%Y/%m/%d", "%Y/%m", "%Y%m", "%Y/%b", "%Y/%B", "%Y/%b/%d", "%YM%m"),
     *("%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y", "%d/%m/%y", "%m/%Y", "%b/%Y", "%B/%Y"),
+    "%y/%m/%d",
     *("%d/%b/%Y", "%d/%B/%Y", "%b/%d/%Y", "%B/%d/%Y", "%b%Y", "%d%b%Y"),
 )
 _QUARTERS = (
@@ -73,7 +74,7 @@ def _order_as_dates(texts: list[str]) -> list[int]:
     if not orders:
         problem = "that is not dates, and as text '10' sorts before '9'"
     elif len(orders) > 1:
-        problem = "dates whose order depends on whether the day or the month is first"
+        problem = "dates whose order depends on which of day, month and year is first"
     elif readings[0].has_duplicates:
         problem = "that spells one date in two ways"
     else:

@@ -59,7 +59,8 @@ def plain_cells(panel, comparison, weights=None):
     """Return each cell's difference of mean changes, with its cohort's weight."""
     y, d = (panel.pivot(index="unit", columns="period", values=v) for v in "yd")
     w = pd.Series(1.0 if weights is None else weights, y.index)
-    start, cells = (d == 1).idxmax(axis=1).where(d.max(axis=1) == 1, np.inf), {}
+    first = (d == 1).idxmax(axis=1).astype(float)
+    start, cells = first.mask(d.max(axis=1) != 1, np.inf), {}
     for cohort in sorted(set(start) - {np.inf}):
         for period in y.columns.drop(cohort - 1):
             change = y[period] - y[cohort - 1]

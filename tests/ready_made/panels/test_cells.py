@@ -229,3 +229,30 @@ def test_a_textbook_table_of_four_units_needs_no_settings():
     table |= {"d": [0, 1, 0, 1, 0, 0, 0, 0], "y": [1, 4, 2, 6, 1, 2, 3, 3]}
     model = quietly(differences(n_folds=None), pd.DataFrame(table))
     assert model.estimate_ == pytest.approx(3.5 - 0.5)
+
+
+@pytest.mark.parametrize("shift", [0, 1, 3])
+def test_a_small_cohorts_stderr_holds_the_error_of_its_outcome_model(shift):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(209, 3)), rng.normal(size=209)
+    x[:9] += shift * 2
+    noise[:9] *= noise[9:].std() / noise[:9].std()
+    unit, period = np.divmod(np.arange(418), 2)
+    panel = pd.DataFrame(x[unit], columns=list("abc")).assign(
+        unit=unit,
+        period=period,
+        d=(unit < 9) * period,
+        y=(x[:, 0] + noise)[unit] * period,
+    )
+    model = quietly(differences(n_folds=10), panel)
+    basis = np.c_[np.ones(209), x]
+    at = basis[:9].mean(axis=0)
+    leverage = at @ np.linalg.solve(basis[9:].T @ basis[9:], at)
+    expected = noise[9:].std() * np.sqrt(1 / 9 + leverage)
+    assert model.stderr_ == pytest.approx(expected, rel=0.1)
+
+
+def test_one_treated_unit_is_not_taken_for_an_outsized_weight():
+    panel = BARE.assign(d=(BARE.unit == 0) * (BARE.period > 2))
+    (warning,) = quietly(differences(), panel).warnings_
+    assert "borrows the other side's variance" in warning
