@@ -106,6 +106,6 @@ def test_many_instruments_warn_only_where_they_bias(confounding, recwarn):
 
 
 def test_subgroups_with_several_instruments_equal_the_projection_on_their_indicator():
-    model, is_high = fit(Sampling(), DOSES[:, 0], THREE), 1 * (WEIGHTS > WEIGHTS.mean())
+    model, is_high = fit(Sampling(), DOSES[:, 0], THREE), 1 * (WEIGHTS.mean() < WEIGHTS)
     low, gap = model.project(is_high[:, None]).estimate
     assert_allclose(model.effects_by(is_high).estimate, [low, low + gap])
