@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from .._data.isolation import shared_with_arrays
 from .._data.variables import is_numeric, level_codes
 from .._execution.jobs import Job
 from .._messages import counted, quote, suggestion, warn
@@ -31,6 +32,7 @@ def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
 
 def check_against_data(job: Job) -> None:
     _check_arm_sizes(job)
+    _warn_if_fits_share_arrays(job)
     _warn_if_weights_are_ignored(job)
     _warn_if_classes_are_not_indicators(job)
     _warn_if_transformers_are_averaged(job.method)
@@ -45,6 +47,17 @@ def _warn_if_transformers_are_averaged(method: Method) -> None:
                 f"Nuisance {name!r} is a transformer, and its columns are averaged "
                 "over fits. That is meaningless unless they are comparable between "
                 "fits, which principal components are not."
+            )
+
+
+def _warn_if_fits_share_arrays(job: Job) -> None:
+    for name, bound in job.bounds.items():
+        for kind in shared_with_arrays(bound.fit_params) if bound.fit_params else ():
+            warn(
+                f"All fits of nuisance {name!r} share one {kind} of its fit_params, "
+                "since a copy's __del__ might close what the original uses. If a fit "
+                "changes its arrays, held-out rows leak into later fits. Give the "
+                "class a __deepcopy__, or pass the arrays themselves."
             )
 
 

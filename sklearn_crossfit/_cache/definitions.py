@@ -3,12 +3,15 @@
 import dis
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
+from itertools import product
 from operator import attrgetter
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
+
+import pandas as pd
 
 from .libraries import release
 
@@ -21,6 +24,8 @@ _BOOKKEEPING = frozenset(
     | {"__warningregistry__"}
 )
 _FINDS_ANY_NAME = frozenset({"globals", "eval", "exec", "__import__"})
+# Functions of patsy, formulaic and numexpr, which look into their caller's globals.
+_EVALUATES = frozenset({"dmatrix", "dmatrices", "model_matrix", "evaluate"})
 _IMMUTABLE_TYPE = 1 << 8
 
 
@@ -91,10 +96,32 @@ def _named_by(code: CodeType, scope: dict[str, Any]) -> dict[str, object]:
     texts = [text for _, text in (*steps, *found.items()) if isinstance(text, str)]
     if "import_module" in texts or {"sys", "modules"} <= set(texts):
         raise TypeError("it could read any module")
-    for text in texts:  # pandas looks up "@name", and a formula any name
-        names = re.findall(r"\w+" if "~" in text else r"(?<=@)\w+", text)
-        found |= {name: scope[name] for name in names if name in scope}
+    for name, table in product(sorted(set(texts)), (pd.DataFrame, pd.Series)):
+        added = getattr(table, name, None)  # such as a registered accessor
+        if isinstance(added, FunctionType | type) and not release(added.__module__):
+            found[f"{table.__name__}.{name}"] = added
     return found
+
+
+def named_in_texts(definition: Definition, texts: Iterable[str]) -> dict[str, object]:
+    """Return the globals that a function could reach by evaluating any of these texts.
+
+    A query looks up "@name". A formula, or an expression, looks up any name.
+    """
+    if not isinstance(definition, FunctionType):
+        return {}
+    scope = definition.__globals__
+    if release(scope.get("__name__")):
+        return {}
+    used = {name for _, name in _instructions(definition.__code__) if type(name) is str}
+    has_pandas = any(scope.get(name) is pd for name in used) or "pandas" in used
+    evaluates = bool(used & _EVALUATES) or ("eval" in used and has_pandas)
+    names = {
+        name
+        for text in texts
+        for name in re.findall(r"\w+" if evaluates or "~" in text else r"@(\w+)", text)
+    }
+    return {name: scope[name] for name in sorted(names & scope.keys())}
 
 
 @lru_cache(maxsize=1024)

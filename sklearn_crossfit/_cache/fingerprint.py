@@ -4,6 +4,8 @@ import copyreg
 import hashlib
 import inspect
 import os
+import re
+import sys
 import threading
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,7 +15,7 @@ from typing import Any
 import numpy as np
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
-from .definitions import Definition, contents
+from .definitions import Definition, contents, named_in_texts
 from .libraries import CORE, release
 
 _SCALARS = frozenset({str, int, float, complex, bool, type(None)})
@@ -29,7 +31,7 @@ class Fingerprint:
     def __init__(self, value: object) -> None:
         self.definitions: list[Definition] = []  # in the order in which they are met
         self._tokens: dict[int, str] = {}
-        self._texts: set[str] = set()  # any of them may name an environment variable
+        self._texts: set[str] = set()  # any of them may name a variable
         versions = [release(name) for name in (*CORE, __name__, "sys")]
         digest = self._named_digest("the learner or its data", (versions, value))
         self._reached = self._reach()
@@ -41,25 +43,38 @@ class Fingerprint:
         return min(changed)[1] if changed else None
 
     def _reach(self) -> list[tuple[int, str, str]]:
-        reached = []
-        for position, definition in enumerate(self.definitions):  # which grows
-            try:
-                members = contents(definition)
-            except TypeError as error:
-                raise TypeError(f"{definition.__name__}: {error}") from error
+        reached: dict[tuple[int, str], str] = {}
+
+        def add(position: int, members: dict[str, object]) -> None:
             for name, value in members.items():
-                label = f"{name!r} in {definition.__name__}"
-                reached.append((position, label, self._named_digest(label, value)))
-        if not self._texts.isdisjoint(["environ", "getenv"]):
-            parts = tuple(text.upper() for text in self._texts if len(text) > 1)
-            reached += [
-                (0, f"the environment variable {name}", value)
-                for name, value in sorted(os.environ.items())
-                if name in self._texts
-                or name.upper().startswith(parts)
-                or name.upper().endswith(parts)
-            ]
-        return reached
+                label = f"{name!r} in {self.definitions[position].__name__}"
+                if (position, label) not in reached:
+                    reached[position, label] = self._named_digest(label, value)
+
+        n_read, n_reached = 0, -1
+        while n_reached < len(reached):  # what a text names may hold more code and text
+            n_reached = len(reached)
+            while n_read < len(self.definitions):
+                add(n_read, _contents_or_cause(self.definitions[n_read]))
+                n_read += 1
+            docstrings = {definition.__doc__ for definition in self.definitions}
+            phrases = [t for t in self._texts - docstrings if not t.isidentifier()]
+            for position in range(n_read):
+                add(position, named_in_texts(self.definitions[position], phrases))
+        found = [(*place, digest) for place, digest in reached.items()]
+        return found + [(0, *pair) for pair in self._from_outside()]
+
+    def _from_outside(self) -> Iterator[tuple[str, str]]:
+        if "argv" in self._texts:
+            yield "the command line", repr(sys.argv)
+        if self._texts.isdisjoint(["environ", "getenv", "expandvars"]):
+            return
+        names = self._texts.union(re.findall(r"\$\{?(\w+)", " ".join(self._texts)))
+        parts = tuple(text.upper() for text in self._texts if len(text) > 1)
+        for name, value in sorted(os.environ.items()):
+            upper = name.upper()
+            if name in names or upper.startswith(parts) or upper.endswith(parts):
+                yield f"the environment variable {name}", value
 
     def _named_digest(self, label: str, value: object) -> str:
         try:
@@ -95,6 +110,13 @@ class Fingerprint:
         return seen[id(value)][1]
 
 
+def _contents_or_cause(definition: Definition) -> dict[str, object]:
+    try:
+        return contents(definition)
+    except TypeError as error:
+        raise TypeError(f"{definition.__name__}: {error}") from error
+
+
 def _hash(content: bytes | memoryview) -> str:
     return hashlib.sha256(content).hexdigest()
 
@@ -127,6 +149,8 @@ def _parts(value: Any) -> Any:
         return [value.__name__]
     if isinstance(value, _LOCKS):
         return []
+    if kind is np.ufunc and value.__name__.endswith("(vectorized)"):
+        raise TypeError("numpy.frompyfunc hides its function; use numpy.vectorize")
     reducer = copyreg.dispatch_table.get(kind)
     reduced = reducer(value) if reducer else value.__reduce_ex__(4)
     if isinstance(reduced, str):  # pickled by name alone, as a memoised function is

@@ -1,5 +1,6 @@
 """Finding a variable among the columns of X, under any name, coding or scale."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +14,7 @@ from .variables import is_categorical, is_discrete, is_numeric
 _SAMPLED_ROWS = 16
 _COMPARED_ROWS = 2000
 _NEAR_COPY = 0.999  # a rank correlation; last year's outcome stays well below it
+_MOST_CODED = 0.2  # of the rows, at a level that stands for a gap
 _FEWEST_STEPS = 10  # of a rounded copy; a column with fewer may be a strong cause
 
 
@@ -74,19 +76,60 @@ def near_copies_of(
         found = near_copies_of(values[rows], X[rows][:, filled].toarray())
         return filled[found].tolist()
     if has_levels:
-        return copies_of(values[rows], containers.take_rows(X, rows))
+        own = containers.take_rows(X, rows)
+        found = copies_of(values[rows], own) + _copies_with_gaps(values[rows], own)
+        return sorted(set(found))
     rows = rows[np.argsort(values[rows], kind="stable")]
-    probe = rows[np.linspace(0, len(rows) - 1, _SAMPLED_ROWS // 2).astype(int)]
+    probe = rows[np.linspace(0, len(rows) - 1, _SAMPLED_ROWS).astype(int)]
     steps = np.diff(_numbers(X, probe), axis=0)
-    suspects = np.flatnonzero((steps > 0).any(axis=0) != (steps < 0).any(axis=0))
+    against, along = np.sort([(steps > 0).sum(axis=0), (steps < 0).sum(axis=0)], axis=0)
+    suspects = np.flatnonzero(along > 3 * against)  # a code for gaps goes against
     if not len(suspects):
         return []
-    columns = _numbers(X, rows)[:, suspects].T
+    columns = _numbers(containers.take_columns(X, suspects.tolist()), rows).T
     return [
         int(position)
         for position, column in zip(suspects, columns, strict=True)
-        if _follows(column, values[rows])
+        if any(_follows(own, values[rows]) for own in _with_and_without_a_code(column))
     ]
+
+
+def _copies_with_gaps(values: np.ndarray, X: Any) -> list[int]:
+    """Return the columns that recode `values`, but where missing or at one level."""
+    codes, levels = pd.factorize(values)
+    commonest = np.argsort(-np.bincount(codes))[:2]
+    members = [np.flatnonzero(codes == code) for code in commonest]
+    probe = np.concatenate([own[:: 1 + len(own) // _SAMPLED_ROWS] for own in members])
+    alike = codes[probe, None] == codes[probe]
+    try:
+        block = containers.to_numpy(containers.take_rows(X, probe))
+        if block.dtype.kind == "O":
+            block = np.where(pd.isna(block), np.nan, block)
+        same = block[:, None] == block
+    except (TypeError, ValueError):  # its cells are lists or the like
+        return []
+    gain = same[alike].mean(axis=0) - same[~alike].mean(axis=0)
+
+    def is_copy(position: int) -> bool:
+        own = pd.factorize(containers.to_numpy(containers.get_column(X, position)))[0]
+        if own.max() > len(levels):
+            return False
+        table = np.zeros((own.max() + 2, len(levels)))
+        np.add.at(table, (own, codes), 1 / len(codes))
+        is_pure = np.count_nonzero(table[:-1], axis=1) == 1
+        pure, mixed = table[:-1][is_pure], table[:-1][~is_pure]
+        is_gap = len(mixed) < 2 and mixed.sum() <= _MOST_CODED
+        return bool(is_gap and pure.sum() > 0.5 and pure.any(axis=0).sum() > 1)
+
+    suspects = np.flatnonzero(gain > 0.25).tolist() if gain.ndim == 1 else []
+    return list(filter(is_copy, suspects))
+
+
+def _with_and_without_a_code(column: np.ndarray) -> Iterator[np.ndarray]:
+    """The least or the greatest value may stand for a gap, as -99 does."""
+    yield column
+    for code in (np.nanmin(column), np.nanmax(column)):
+        yield np.where(column == code, np.nan, column)
 
 
 def _numbers(X: Any, rows: np.ndarray) -> np.ndarray:
@@ -97,9 +140,17 @@ def _numbers(X: Any, rows: np.ndarray) -> np.ndarray:
         table[:] = containers.to_numpy(block)
     except (TypeError, ValueError):
         for position, column in enumerate(table.T):
-            with suppress(TypeError, ValueError):  # its cells are text, lists or images
-                column[:] = containers.to_numpy(containers.get_column(block, position))
+            with suppress(TypeError, ValueError):  # its cells are lists or images
+                column[:] = _without_symbols(containers.get_column(block, position))
     return np.where(np.isfinite(table), table, np.nan)
+
+
+def _without_symbols(column: Any) -> Any:
+    cells = containers.to_numpy(column)
+    if pd.api.types.infer_dtype(cells) != "string":
+        return cells
+    digits = pd.Series(cells).str.replace(r"[^0-9.-]", "", regex=True).str[:20]
+    return pd.to_numeric(digits, errors="coerce")
 
 
 def _follows(column: np.ndarray, ordered: np.ndarray) -> bool:

@@ -1,12 +1,13 @@
 """Copies that learners and users' functions may write to without harm."""
 
 import gc
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy, deepcopy
 from pathlib import Path
 from types import BuiltinFunctionType, FrameType, FunctionType, ModuleType, NoneType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ _VALUES = frozenset(
     {NoneType, bool, int, float, str, bytes, FunctionType, type(pd.NA), pd.Timestamp}
     | {np.bool_, np.int64, np.float32, np.float64, np.str_, type(Path())}
 )
+_CONTAINERS = dict, list, set, bytearray, deque, np.ndarray
 _NEVER_COPIED = (
     type,
     FunctionType,
@@ -46,6 +48,8 @@ def private_copy(value: T) -> T:
         given.values() if kind is dict else given
     ):
         return kind(given)
+    if _is_method_of_a_container(value):
+        return cast(T, getattr(private_copy(given.__self__), given.__name__))
     if _stays_shared(value):
         return value
     if _is_record(kind) and are_immutable(vars(value).values()):
@@ -57,6 +61,8 @@ def private_copy(value: T) -> T:
     for part in parts:
         if isinstance(part, pd.DataFrame | pd.Series):  # deepcopy shares their cells
             ready[id(part)] = detach(part.copy())
+        elif _is_method_of_a_container(part):  # which deepcopy takes for a function
+            ready[id(part)] = private_copy(part)
     with suppress(Exception):
         return deepcopy(value, dict(ready))
     for part in parts:
@@ -67,6 +73,32 @@ def private_copy(value: T) -> T:
     with suppress(Exception):
         return deepcopy(value, ready)
     return value
+
+
+def _is_method_of_a_container(value: Any) -> bool:
+    if type(value) is not BuiltinFunctionType:
+        return False
+    owner = value.__self__
+    return isinstance(owner, _CONTAINERS) and not _stays_shared(owner)
+
+
+def survives_deepcopy(value: object) -> bool:
+    """Tell whether a deep copy would share something that `private_copy` does not."""
+    return any(
+        isinstance(part, pd.DataFrame | pd.Series) or _is_method_of_a_container(part)
+        for part in _parts(value)
+    )
+
+
+def shared_with_arrays(value: object) -> list[str]:
+    """Name the classes of parts that `__del__` keeps shared, and that hold arrays."""
+    return [
+        type(part).__name__
+        for part in _parts(value)
+        if hasattr(type(part), "__del__")
+        and _stays_shared(part)
+        and any(type(p) is np.ndarray for p in _parts(getattr(part, "__dict__", None)))
+    ]
 
 
 def _stays_shared(value: object) -> bool:

@@ -14,8 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
 from .._compat import declared_outside_parameters, untagged_estimator_type
-from .._data.containers import pandas_index
-from .._data.isolation import private_copy
+from .._data.isolation import private_copy, survives_deepcopy
 
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
 Path = tuple[Any, ...]
@@ -222,8 +221,8 @@ def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
         ):
             found.unseeded.append(path)
     else:
-        is_pandas = pandas_index(value) is not None  # whose cells deepcopy shares
-        found.clones_share |= is_pandas or hasattr(value, "__sklearn_clone__")
+        has_own_clone = hasattr(value, "__sklearn_clone__")
+        found.clones_share |= has_own_clone or survives_deepcopy(value)
     return identify(value)
 
 

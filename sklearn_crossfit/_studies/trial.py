@@ -81,7 +81,7 @@ class Trials:
             try:
                 rng = np.random.default_rng(for_data)
                 arguments = private_copy(self.scenarios[scenario].arguments)
-                data = self.design(rng, **arguments)
+                data = private_copy(self.design)(rng, **arguments)
             except Exception as error:
                 if number == 0:
                     raise
@@ -152,8 +152,11 @@ class Trials:
             if isinstance(error, WrongTruth):
                 raise ValueError(str(error))
         if is_first and len(errors) == len(self.cells):
-            cells = [self.cells[i] for i in errors]
-            if all(map(_is_mistake, cells, errors.values(), [data] * len(cells))):
+            is_typical = len(self.scenarios) == 1
+            if all(
+                _is_mistake(self.cells[i], error, data, is_typical)
+                for i, error in errors.items()
+            ):
                 raise next(iter(errors.values()))
 
 
@@ -211,15 +214,24 @@ def _text(error: Exception) -> str:
     return f"{kind.__name__}: {error}"
 
 
-def _is_mistake(cell: Cell, error: Exception, data: Mapping[str, Any]) -> bool:
-    """Tell an error that no other draw could avoid from, say, an arm left empty."""
+def _is_mistake(
+    cell: Cell, error: Exception, data: Mapping[str, Any], is_typical: bool
+) -> bool:
+    """Tell an error that no other draw could avoid from, say, an arm left empty.
+
+    If the data are typical of the study, so are the kinds of their variables.
+    """
     estimator, variables = cell.estimator, _variables(cell.estimator)
     given = {k: v for k, v in data.items() if k in variables and v is not None}
     try:
         estimator.plan()
         columns, gaps = estimator._variable_columns(), estimator._accepts_missing_y
         read = training_data(data["X"], given, columns, gaps)
-        if not any(map(_has_a_rare_level, read.variables.values())):
+        # Whether cohorts can be compared is luck, however many rows they have.
+        is_lucky = hasattr(estimator, "unit_column") or any(
+            map(_has_a_rare_level, read.variables.values())
+        )
+        if is_typical and not is_lucky:
             estimator._read(read)
     except (TypeError, ValueError):
         return True

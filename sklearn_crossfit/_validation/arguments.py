@@ -1,6 +1,7 @@
 """Reading and checking the arguments of `evaluate_effects`, before any fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._ready_made.meta_learners.base import MetaLearner
 from .._ready_made.meta_learners.seen_rows import has_seen
 from .._ready_made.propensities import is_known, known_columns
 from .._spec.learners import is_estimator
-from .wrappers import layers, read_data
+from .wrappers import features_inside, layers, read_data
 
 
 def check_arguments(learner: Any, cost: Any, n_folds: Any) -> None:
@@ -52,8 +53,8 @@ def read_rows(
     if isinstance(inner, MetaLearner):
         is_frozen = isinstance(learner, FrozenEstimator)
         coding = inner._coding if is_frozen else inner._read(data)
-        marks = coding.details.get("marks")  # format 1 has none
-        if is_frozen and marks and has_seen(marks, data):
+        marks = is_frozen and coding.details.get("marks")  # format 1 has none
+        if marks and has_seen(marks, replace(data, X=features_inside(learner, X))):
             warn(
                 "The frozen learner was fitted on these very rows, or on some of them, "
                 "so its predictions hold their noise, and the tests will find "

@@ -9,7 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .._data import containers
-from .._data.dataset import Dataset, training_data
+from .._data.dataset import Dataset, new_data, training_data
 from .._ready_made.meta_learners.base import MetaLearner
 from .._ready_made.meta_learners.candidates import without_copies
 from .._spec.requests import request_unset
@@ -50,15 +50,29 @@ def read_data(learner: Any, X: Any, given: Mapping[str, Any]) -> Dataset:
     if by_name or not pipelines:
         return training_data(X, given, columns)
     # The columns are known only by their place or name after the preprocessing.
-    prepared = X
+    data = training_data(_prepared(learner, X, given), given, columns)
+    features = without_copies(X, [data.variables[name] for name in columns], data.X)
+    return training_data(features, data.variables, {})
+
+
+def _prepared(learner: Any, X: Any, given: Mapping[str, Any]) -> Any:
+    pipelines = [layer for layer in layers(learner) if isinstance(layer, Pipeline)]
     for step in (step for pipeline in pipelines for _, step in pipeline.steps[:-1]):
         if hasattr(step, "transform"):
             if not isinstance(learner, FrozenEstimator):
-                step = clone(step).fit(prepared, given.get("y"))
-            prepared = step.transform(prepared)
-    data = training_data(prepared, given, columns)
-    features = without_copies(X, [data.variables[name] for name in columns], data.X)
-    return training_data(features, data.variables, {})
+                step = clone(step).fit(X, given.get("y"))
+            X = step.transform(X)
+    return X
+
+
+def features_inside(frozen: FrozenEstimator, X: Any) -> Any:
+    """Return the features as they reach the frozen meta-learner's models."""
+    inner = layers(frozen)[-1]
+    prepared, schema = _prepared(frozen, X, {}), inner._state["schema"]
+    try:
+        return new_data(prepared, {}, schema, type(inner).__name__, ()).X
+    except ValueError:  # a refitted learner may be given fewer columns
+        return prepared
 
 
 def fit_and_predict(

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .._messages import CrossFitWarning, counted
 
@@ -37,8 +37,10 @@ class Notice(NamedTuple):
     def as_warning(self, suffix: str = "") -> Warning:
         try:
             return self.category(self.text + suffix)
-        except TypeError:  # a category with arguments of its own
-            return UserWarning(self.text + suffix)
+        except TypeError:  # it has arguments of its own; filters also match a subclass
+            plain = {"__init__": Warning.__init__, "__str__": Warning.__str__}
+            subclass = type(self.category.__name__, (self.category,), plain)
+            return cast(Warning, subclass(self.text + suffix))
 
 
 _open: dict[threading.Thread, tuple[list[Notice], list[Filter]]] = {}

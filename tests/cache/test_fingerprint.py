@@ -320,3 +320,46 @@ def test_another_process_computes_the_same_key():
         text=True,
     )
     assert output.strip() == varied_key()
+
+
+TEXTS = {
+    "parameter": ("def f(X, text): return dmatrix(text, X)", "~ I(a**POWER)"),
+    "no tilde": ("def f(X): return dmatrix('I(a**POWER)', X)", None),
+    "default": ("def f(X, text='a**@POWER'): return X.eval(text)", None),
+    "list": ("TERMS = ['a**@POWER']\ndef f(X): return X.eval(TERMS[0])", None),
+    "expression": ("import pandas as pd\ndef f(X): return pd.eval('X**POWER')", None),
+}
+
+
+@pytest.mark.parametrize(("source", "argument"), TEXTS.values(), ids=TEXTS)
+def test_a_global_that_only_a_text_names_is_in_the_key(source, argument):
+    def key(**values):
+        exec(source, scope := {"__name__": "script", **values})
+        return Fingerprint((scope["f"], argument)).key
+
+    assert key(POWER=1, other=1) == key(POWER=1, other=2) != key(POWER=2, other=2)
+
+
+def test_code_that_the_user_added_to_pandas_is_in_the_key(monkeypatch):
+    def key(power):
+        monkeypatch.setattr(pd.DataFrame, "lift", lambda X: X**power, raising=False)
+        return Fingerprint(lambda X: X.lift()).key
+
+    assert key(1) == key(1) != key(2)
+
+
+@pytest.mark.parametrize(
+    "read", [lambda: os.path.expandvars("${POWER}/x"), lambda: sys.argv[1]]
+)
+def test_the_command_line_and_expanded_variables_are_in_the_key(read, monkeypatch):
+    def key(power):
+        monkeypatch.setenv("POWER", power)
+        monkeypatch.setattr(sys, "argv", ["script.py", power])
+        return Fingerprint(read).key
+
+    assert key("1") == key("1") != key("2")
+
+
+def test_a_function_hidden_in_a_ufunc_is_refused():
+    with pytest.raises(TypeError, match="frompyfunc hides its function"):
+        Fingerprint(np.frompyfunc(abs, 1, 1))

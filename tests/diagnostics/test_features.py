@@ -135,3 +135,27 @@ def test_the_states_of_the_castle_data_are_named():
             treatment=data["post"],
             groups=data["sid"],
         )
+
+
+LEVELS = np.digitize(y, np.quantile(y, [0.2, 0.4, 0.6, 0.8]))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "copy"),
+    [
+        (y, np.where(UNIT % 17, y, -99)),
+        (y, [f"${20_000 + 1000 * value:,.0f}" for value in y]),
+        (LEVELS, np.where(UNIT % 7, LEVELS, np.nan)),
+        (LEVELS // 3, np.where(UNIT % 17, LEVELS // 3, -9)),
+        (LEVELS // 3, np.where(UNIT % 7, np.array(["no", "yes"])[LEVELS // 3], None)),
+    ],
+    ids=["code", "currency", "levels", "binary with a code", "words"],
+)
+def test_a_copy_with_gaps_or_symbols_is_named(outcome, copy):
+    assert "'pay' of X is the outcome" in warnings_of(FRAME.assign(pay=copy), outcome)
+
+
+def test_a_binary_feature_that_mostly_agrees_with_the_outcome_is_no_copy():
+    outcome = LEVELS // 3
+    earlier = np.where(np.arange(len(y)) % 20, outcome, 1 - outcome)
+    assert "is the outcome" not in warnings_of(FRAME.assign(pay=earlier), outcome)

@@ -162,3 +162,9 @@ def test_unique_labels_warn_if_their_digits_predict_the_target(form):
         fitted(column)
     unrelated = fitted(column.sample(frac=1, random_state=0))
     assert unrelated.score(column.to_frame("c"), y) < 0.1
+
+
+@pytest.mark.parametrize("column", [quarter, quarter.dt.to_timestamp()])
+def test_a_category_of_dates_keeps_their_order(column):
+    found = predictions(column.astype("category").to_frame("c"))
+    assert_allclose(found, predictions(quarter.to_frame("c")))

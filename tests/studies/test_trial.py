@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn_crossfit import (
     AverageTreatmentEffect,
     CrossFitTransformer,
+    DifferenceInDifferences,
     PartiallyLinear,
     PartiallyLinearIV,
     TLearner,
@@ -207,3 +208,34 @@ def test_grid_values_of_any_kind_get_distinct_plain_labels():
     assert runs["outcome_model"][2] == "Ridge(alpha=2)"
     assert runs["scenario_truth"].tolist() == [None] * 9
     assert study.summary()["n_done"].tolist() == [1] * 9
+
+
+def test_a_design_starts_from_its_own_arguments_on_every_data_set():
+    def doubling(rng, effect):
+        effect *= 2
+        return dose(rng, effect=effect[0])
+
+    effect = np.ones(1)
+    assert run(design=partial(doubling, effect=effect)).runs.truth.tolist() == [2] * 3
+    assert effect[0] == 1
+
+
+def test_a_first_scenario_that_suits_no_method_is_counted():
+    def design(rng, kind):
+        return dose(rng) if kind == "dose" else arms(rng)
+
+    runs = run(AVERAGE, design, scenarios={"kind": ["dose", "arms"]}).runs
+    assert runs.groupby("kind").error.count().to_dict() == {"arms": 0, "dose": 3}
+
+
+def test_a_first_panel_with_nobody_to_compare_with_is_counted():
+    draws = iter([3, 99, 99])
+
+    def design(rng):
+        unit, period = np.divmod(np.arange(160), 4)
+        treatment = period >= np.where(unit < 20, 2, next(draws))
+        X, y = np.c_[unit, period], rng.normal(size=160)
+        return {"X": X, "y": y, "treatment": treatment, "truth": 0}
+
+    method = DifferenceInDifferences(unit_column=0, time_column=1, comparison="never")
+    assert run(method, design).runs.error.notna().tolist() == [True, False, False]

@@ -18,7 +18,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Bunch
 
-from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, Nuisance
+from sklearn_crossfit import (
+    CrossFitEstimator,
+    CrossFitWarning,
+    FunctionNuisance,
+    Nuisance,
+)
 
 N = 12
 X, y = np.random.default_rng(0).normal(size=(N, 2)), np.arange(float(N))
@@ -244,3 +249,37 @@ def test_a_copy_of_a_model_closes_nothing_of_the_original():
         lambda: [Engine()], lambda model, X: np.full(len(X), model[0].lock.locked())
     )
     assert_array_equal(predictor(node).fit(X).predict(X), 1)
+
+
+@pytest.mark.parametrize("is_parameter", [False, True])
+@pytest.mark.parametrize(
+    ("wrap", "find"),
+    [
+        (lambda counts: {"c": counts}.get, lambda get: get("c")),
+        (lambda counts: SimpleNamespace(c=pd.Series([counts])), lambda s: s.c[0]),
+    ],
+    ids=["method of a dict", "series in a namespace"],
+)
+def test_what_deepcopy_passes_over_is_not_shared(wrap, find, is_parameter):
+    counts = np.zeros(1)
+    nuisance = (
+        Counter(find, wrap(counts))
+        if is_parameter
+        else Nuisance(Counter(find), fit_params={"given": wrap(counts)})
+    )
+    assert_array_equal(predictor(nuisance).fit_predict(X, y), 1)
+    assert counts[0] == 0
+
+
+def test_arrays_that_a_destructor_keeps_shared_are_warned_of():
+    class Buffer:
+        def __init__(self):
+            self.counts = np.zeros(1)
+
+        def __del__(self):
+            pass
+
+    learner = Counter(lambda buffer: buffer.counts)
+    model = predictor(Nuisance(learner, fit_params={"given": Buffer()}))
+    with pytest.warns(CrossFitWarning, match="share one Buffer.*__deepcopy__"):
+        model.fit(X, y)

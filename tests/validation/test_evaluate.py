@@ -324,3 +324,11 @@ def test_a_classifier_as_the_yardstick_keeps_the_units_of_a_two_valued_outcome()
         for unit in (1, 10)
     )
     assert_allclose(tenfold["estimate"][:2], once["estimate"][:2] * [10, 1])
+
+
+def test_a_frozen_learners_rows_are_found_behind_a_scaler_and_many_dummies():
+    table, y = np.c_[np.eye(10)[np.arange(N) % 10], X], 1 * (Y > 0)
+    pipeline = make_pipeline(StandardScaler(), TLearner(Ridge()))
+    frozen = FrozenEstimator(pipeline.fit(table, y, tlearner__treatment=D))
+    with pytest.warns(CrossFitWarning, match="fitted on these very rows"):
+        evaluate_effects(frozen, table[::-1], y[::-1], **KNOWN | {"treatment": D[::-1]})

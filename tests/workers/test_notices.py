@@ -104,3 +104,17 @@ def test_a_learners_doubt_that_is_an_error_does_not_fail_its_fit():
     with pytest.raises(CrossFitWarning) as raised:
         linear(Doubter()).fit(**DATA)
     assert not hasattr(raised.value, "__notes__")
+
+
+def test_a_category_with_arguments_of_its_own_is_shown_as_that_category():
+    class Slow(RuntimeWarning):
+        def __init__(self, steps, gap):
+            super().__init__(f"{steps} steps, gap {gap}")
+
+    class Warner(Ridge):
+        def fit(self, X, y):
+            warnings.warn(Slow(5, 0.1), stacklevel=1)
+            return super().fit(X, y)
+
+    with pytest.warns(Slow, match="5 steps, gap 0.1 .nuisance 'g', in 5 fits"):
+        linear(Warner()).fit(**DATA)

@@ -60,7 +60,7 @@ def column_kind(column: pd.Series) -> tuple[str, str | None]:
     declared = is_category and not has_small_levels(column)
     if inferred in _KINDS:
         # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
-        is_code = declared and column.nunique() > 2
+        is_code = declared and _KINDS[inferred] == "number" and column.nunique() > 2
         return "category" if is_code else _KINDS[inferred], None
     if is_category and inferred != "string":
         return "category", None

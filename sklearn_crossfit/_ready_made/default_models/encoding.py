@@ -16,7 +16,6 @@ from sklearn.preprocessing import normalize
 from .columns import (
     FEW_LEVELS,
     column_kind,
-    has_small_levels,
     labels,
     levels_matter,
     warn_if_digits_matter,
@@ -90,7 +89,7 @@ def learn_encoding(table: Any, y: np.ndarray) -> dict[str, Any]:
                 levels_matter(column, y, None)
             if kind == "category":
                 warn_if_digits_matter(column, y)
-        elif notation or kind == "period" or _is_fine_category(column):
+        elif notation or kind == "period" or _declares_levels(column):
             # What reads as a number or a month may be a code with effects of its own.
             trend = _floats(column, kind, notation)
             if levels_matter(column, y, trend):
@@ -153,8 +152,8 @@ def read_as_numbers(column: pd.Series, reading: Reading) -> np.ndarray:
     return _ranks(column, scale) if scale else _floats(column, kind, notation)
 
 
-def _is_fine_category(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) and has_small_levels(column)
+def _declares_levels(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2
 
 
 def _is_long_scale(column: pd.Series) -> bool:

@@ -173,11 +173,16 @@ def enough_clusters_switch(seen: Evidence) -> str | None:
     effective = min(map(kish_size, sums.T))
     if effective >= TOO_FEW or len(sums) < FEW:  # which has a warning of its own
         return None
+    cure = (
+        "If units adopt the treatment and keep it, DifferenceInDifferences allows for "
+        "there being so few."
+        if len(np.unique(seen["treatment"])) == 2
+        else "Look for clusters in which it jumps, and check the estimate without them."
+    )
     return (
         f"The standard error{seen.whose} is likely too small: the changes in the "
-        f"treatment come from about {effective:.0f} of the {len(sums):,} clusters "
-        "(groups). If units adopt the treatment and keep it, DifferenceInDifferences "
-        "allows for there being so few."
+        f"treatment come mostly from about {effective:.0f} of the {len(sums):,} "
+        f"clusters (groups). {cure}"
     )
 
 

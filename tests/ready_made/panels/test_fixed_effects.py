@@ -355,7 +355,7 @@ def test_few_treated_units_get_an_estimate_and_a_warning(has_features):
     panel = PANEL.assign(d=1 * ((PANEL.unit < 4) & (PANEL.period > 2)))
     table = panel if has_features else panel.drop(columns="x")
     # The period effects pass a little of the four units' changes on to the others.
-    with pytest.warns(CrossFitWarning, match="come from about 5 of the 60 clusters"):
+    with pytest.warns(CrossFitWarning, match="mostly from about 5 of the 60 clusters"):
         model = within().fit(table, groups=panel.unit)
     formula = "y ~ d + C(unit) + C(period)" + " + x" * has_features
     expected = formulas.ols(formula, panel).fit().params["d"]
