@@ -22,6 +22,10 @@ PANEL = staggered()
 BARE = PANEL.drop(columns="x")
 
 
+def means_by(cells, column):
+    return cells.groupby(column).apply(mean_by_size, include_groups=False)
+
+
 @pytest.mark.parametrize("comparison", ["never", "not_yet"])
 @pytest.mark.parametrize("share", [1, 0.8])
 def test_without_features_all_is_made_of_plain_differences(comparison, share):
@@ -35,8 +39,8 @@ def test_without_features_all_is_made_of_plain_differences(comparison, share):
     assert model.estimate_ == pytest.approx(mean_by_size(after), rel=1e-12)
     for found, expected in [
         (model.by_cell(), cells.set_index(["cohort", "period"]).effect),
-        (model.event_study(), cells.groupby("since").apply(mean_by_size)),
-        (model.by_cohort(), after.groupby("cohort").apply(mean_by_size)),
+        (model.event_study(), means_by(cells, "since")),
+        (model.by_cohort(), means_by(after, "cohort")),
     ]:
         assert list(found.estimate.index) == list(expected.index)
         np.testing.assert_allclose(found.estimate, expected, atol=1e-12)
