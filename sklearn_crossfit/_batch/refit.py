@@ -10,7 +10,7 @@ from .._execution.partition import Partition
 from .._execution.tasks import TaskInput, TaskResult, run_task
 from .._messages import CrossFitWarning
 from .._training.moments import LinearSolver
-from .._workers.notices import Digest, without_figures
+from .._workers.notices import Digest
 from .._workers.pools import open_pool
 
 
@@ -51,11 +51,10 @@ def _record(job: Job, result: TaskResult, digest: Digest) -> None:
     costs[1] += result.fit_seconds
     job.notices += result.notices
     for notice in result.notices:
-        text = f"{notice.text} [nuisance {name!r}]"
-        if not issubclass(notice.category, CrossFitWarning):
+        if issubclass(notice.category, CrossFitWarning):
+            job.add_doubt(notice.text, name)
+        else:
             digest.add(job.describe(name), "refit", [notice])
-        elif without_figures(text) not in map(without_figures, job.warnings):
-            job.warnings.append(text)
     if (error := result.error) is None:
         for repetition in job.finished:
             repetition.kept["refit"] = (name, result.model), itemgetter(0)

@@ -11,6 +11,8 @@ from scipy import sparse
 from . import containers
 from .variables import is_categorical, is_discrete, is_numeric
 
+FEWEST_ROWS = 32  # in fewer, a column may match a variable by chance
+
 _SAMPLED_ROWS = 16
 _COMPARED_ROWS = 2000
 _NEAR_COPY = 0.999  # a rank correlation; last year's outcome stays well below it

@@ -9,16 +9,14 @@ from sklearn.pipeline import Pipeline
 
 from .._data import containers
 from .._data.columns import feature_positions, read_schema, select_features
-from .._data.copies import dummies_of, labels_of, near_copies_of
+from .._data.copies import FEWEST_ROWS, dummies_of, labels_of, near_copies_of
 from .._execution.jobs import Job
 from .._messages import listing
-
-_FEWEST_ROWS = 32  # in fewer, a column may match by chance
 
 
 def outcome_among_features(job: Job) -> str | None:
     data = job.data
-    if data.derivation or "y" not in data.variables or data.n_rows < _FEWEST_ROWS:
+    if data.derivation or "y" not in data.variables or data.n_rows < FEWEST_ROWS:
         return None
     found = []
     for j, values in enumerate(data.variables["y"].reshape(data.n_rows, -1).T):
@@ -38,7 +36,7 @@ def outcome_among_features(job: Job) -> str | None:
 
 def groups_among_features(job: Job) -> str | None:
     codes, X = None if job.data.derivation else job.folds.groups, job.data.X
-    if codes is None or job.data.n_rows < max(_FEWEST_ROWS, 1.5 * (codes.max() + 1)):
+    if codes is None or job.data.n_rows < max(FEWEST_ROWS, 1.5 * (codes.max() + 1)):
         return None
     found = labels_of(job.data.variables["groups"], codes, X) + dummies_of(codes, X)
     if not (names := _seen_by_a_learner(job, found)):

@@ -27,8 +27,12 @@ def table_text(table: pd.DataFrame, ratios: bool) -> str:
 def table_html(table: pd.DataFrame, ratios: bool) -> str:
     html = table.to_html(float_format=number, max_rows=_MAX_ROWS, border=0)
     note = f"<p>{_RATIOS}</p>" if ratios else ""
-    # The classes keep a notebook from reading dollar signs in names as formulas.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html}{note}</div>'
+    return without_formulas(html + note)
+
+
+def without_formulas(html: str) -> str:
+    """Keep a notebook from reading dollar signs in names as formulas."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def plot_estimates(

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .estimates_view import number, without_formulas
+
 _WIDTH = 88
 
 
@@ -29,12 +31,8 @@ class Report:
         return "".join(map(_html, self._sections))
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
 _STYLE: dict[str, Any] = {
-    "float_format": _number,
+    "float_format": number,
     "formatters": {"p_value": lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"},
     "na_rep": "",
     "index_names": False,
@@ -75,5 +73,4 @@ def _html(section: Section) -> str:
     if section.warnings:
         items = "".join(f"<li>{escape(text)}</li>" for text in section.warnings)
         parts.append(f"<p><b>Warnings</b></p><ul>{items}</ul>")
-    # These classes keep notebooks from reading dollar signs as formulas.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return without_formulas("".join(parts))

@@ -13,7 +13,7 @@ from .._messages import CrossFitWarning
 from .._training.binding import BoundRecipe
 from .._training.moments import LinearSolver
 from .._workers.conditions import applied_conditions
-from .._workers.notices import Digest, Notice, collecting, without_figures
+from .._workers.notices import Digest, Notice, collecting
 from .._workers.pools import Pool, count_workers, open_pool
 from .._workers.progress import Progress
 from .attempt import Attempt
@@ -144,11 +144,8 @@ class _Run:
             if position == 0:
                 others = (notice for notice in notices if notice not in doubts)
                 self.digest.add(job.describe(nuisance), unit, others)
-            source = "" if nuisance is None else f" [nuisance {nuisance!r}]"
             for doubt in doubts:
-                text = doubt.text + source
-                if without_figures(text) not in map(without_figures, job.warnings):
-                    job.warnings.append(text)
+                job.add_doubt(doubt.text, nuisance)
 
     def conclude(self, attempt: Attempt) -> None:
         for job in attempt.jobs:

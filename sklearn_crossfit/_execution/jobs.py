@@ -11,7 +11,7 @@ from .._schedule.folds import FoldSource
 from .._schedule.graph import Graph
 from .._spec.method import Method
 from .._training.binding import BoundRecipe
-from .._workers.notices import Notice
+from .._workers.notices import Notice, without_figures
 from .partition import Partition
 
 
@@ -79,6 +79,12 @@ class Job:
             self.first_error = error
         if len(self.failures) > self.max_fail:
             self.stop_reason = f"more than max_fail={self.max_fail} repetitions failed"
+
+    def add_doubt(self, text: str, nuisance: str | None) -> None:
+        """Keep a warning, unless an earlier one differs only in its figures."""
+        text += "" if nuisance is None else f" [nuisance {nuisance!r}]"
+        if without_figures(text) not in map(without_figures, self.warnings):
+            self.warnings.append(text)
 
     @property
     def whose(self) -> str:

@@ -80,16 +80,6 @@ def solve_panels(
     return Solved(Solution(estimate, stderr, leverage), terms, by_panel)
 
 
-def solve(
-    a: np.ndarray,
-    b: np.ndarray,
-    weights: np.ndarray | None,
-    clusters: np.ndarray | None,
-) -> Solution:
-    rows = [np.arange(len(b))]
-    return solve_panels([LinearScore(a, b)], rows, len(b), weights, clusters).solution
-
-
 def influence_values(
     terms: Terms, estimate: np.ndarray, weights: np.ndarray | None
 ) -> np.ndarray:

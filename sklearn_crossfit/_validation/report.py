@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from .._display.estimates_view import table_html, table_text
+from .._display.estimates_view import table_html, table_text, without_formulas
 from .._display.targeting_plot import plot_targeting
 from .._inference.estimates import Estimates, make_estimates
 from .._inference.pooling import summary_table
@@ -157,10 +157,7 @@ class EffectReport:
 
     def _repr_html_(self) -> str:
         lines = "".join(f"<p>{escape(text)}</p>" for text in self._sentences())
-        return (
-            table_html(self.summary(), False)
-            + f'<div class="tex2jax_ignore mathjax_ignore">{lines}</div>'
-        )
+        return table_html(self.summary(), False) + without_formulas(lines)
 
 
 def _table(measured: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from ..._data.dataset import Dataset
+from ..._inference.influence import cluster_sums, weighted
 from ..._results.evidence import Evidence
 from ..formulas import dose_residuals, slopes
 
@@ -17,13 +18,12 @@ _NOTABLE_BIAS = 0.4  # standard errors, at which a 95% interval covers 93%
 def wald(values: np.ndarray, columns: np.ndarray, data: Dataset) -> float:
     """Return the robust statistic for "no column predicts this one value"."""
     weights, groups = (data.variables.get(n) for n in ("sample_weight", "groups"))
-    weighted = columns if weights is None else columns * weights[:, None]
-    weighted = weighted / np.linalg.norm(weighted, axis=0)
-    moments = weighted * (values - columns @ slopes(values, columns, weights))
+    pull = weighted(columns, weights)
+    pull = pull / np.linalg.norm(pull, axis=0)
+    moments = pull * (values - columns @ slopes(values, columns, weights))
     if groups is not None:
-        clusters = pd.factorize(groups)[0]
-        moments = np.column_stack([np.bincount(clusters, part) for part in moments.T])
-    total, spread = weighted.T @ values[:, 0], moments.T @ moments
+        moments = cluster_sums(moments, pd.factorize(groups)[0])
+    total, spread = pull.T @ values[:, 0], moments.T @ moments
     if not spread.any():
         return np.inf
     return float(total @ np.linalg.lstsq(spread, total, rcond=None)[0])

@@ -13,8 +13,8 @@ from ..._results.evidence import Evidence
 from ..formulas import as_columns, per_arm, untrimmed
 from ..propensities import rarity
 
-_EXTREME = 0.01  # a propensity below this is poor overlap, clipped or not
-_NOTABLE_SHARE = 0.02
+EXTREME = 0.01  # a propensity below this is poor overlap, clipped or not
+NOTABLE_SHARE = 0.02
 _BELIED = 3  # an overfitted model's unlikely arms occur this many times too often
 
 
@@ -34,7 +34,7 @@ def overlap(seen: Evidence) -> str | None:
     clipped = _below([] if exposure.is_known else seen.uses("propensity"), floors)
     clipped = clipped[stays[clipped]]
     seen.keep("n_clipped_", clipped, count_distinct)
-    bounds, noun = np.maximum(floors, _EXTREME * scale), "rows"
+    bounds, noun = np.maximum(floors, EXTREME * scale), "rows"
     if seen.coding.estimand == "att":  # only the treated need others like them
         bounds[1:] = 0
     is_extreme = (chances < bounds) & stays[:, None]
@@ -43,7 +43,7 @@ def overlap(seen: Evidence) -> str | None:
     if seen.coding.estimand == "att":
         stays, noun = stays & (arms > 0), "treated rows"
     n_extreme = max(stays[clipped].sum(), is_extreme[stays].any(axis=1).sum())
-    if n_extreme <= _NOTABLE_SHARE * stays.sum():
+    if n_extreme <= NOTABLE_SHARE * stays.sum():
         return None
     if is_overfitted:
         advice = (
@@ -98,9 +98,9 @@ def observability(seen: Evidence) -> str | None:
         return None
     n_rows, arms = seen.data.n_rows, seen["treatment"]
     by_arm = seen["observation"].reshape(*as_columns(seen["y"]).shape, -1)
-    bound = max(_EXTREME, seen.coding.details["least_observation"])
+    bound = max(EXTREME, seen.coding.details["least_observation"])
     n_rare = int((by_arm[np.arange(n_rows), :, arms] < bound).any(axis=1).sum())
-    if n_rare <= _NOTABLE_SHARE * n_rows:
+    if n_rare <= NOTABLE_SHARE * n_rows:
         return None
     return (
         f"The outcome{seen.whose} is hardly ever observed for some kinds of row: "

@@ -8,7 +8,7 @@ from sklearn.utils import RegressorTags, Tags
 
 from ..._data import containers
 from ..._data.coding import Coding
-from ..._data.copies import copies_of
+from ..._data.copies import FEWEST_ROWS, copies_of
 from ..._data.dataset import Dataset
 from ..._estimators import new_rows
 from ..._estimators.refitted import predict_refitted, refitted
@@ -21,8 +21,6 @@ from ..formulas import against_control, squeezed
 from .scorer import EffectScorer
 from .seen_rows import marks_of
 
-_FEWEST_ROWS_TO_SEARCH = 32  # in fewer, a column may match the treatment by chance
-
 
 def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
     return squeezed(against_control(outcome))
@@ -34,7 +32,7 @@ def the_effect(effect: np.ndarray) -> np.ndarray:
 
 def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
     """A model that has the treatment twice gives part of the effect to the copy."""
-    if data.n_rows < _FEWEST_ROWS_TO_SEARCH:
+    if data.n_rows < FEWEST_ROWS:
         return
     labels = containers.column_labels(data.X)
     for position in copies_of(data.variables["treatment"], data.X):

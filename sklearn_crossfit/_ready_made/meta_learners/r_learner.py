@@ -9,16 +9,12 @@ from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from .. import nuisances, reading
-from ..formulas import (
-    as_columns,
-    indicators,
-    per_arm,
-)
+from ..formulas import as_columns, indicators, per_arm
 from .base import the_effect
 from .two_stage import TwoStageLearner
 
 
-def _within_pairs(propensity: np.ndarray, floors: list[float] | None) -> np.ndarray:
+def within_pairs(propensity: np.ndarray, floors: list[float] | None) -> np.ndarray:
     """Each arm's probability among the rows that got it or the control."""
     chances = per_arm(propensity, floors)
     return chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
@@ -32,7 +28,7 @@ def _treatment_residuals(
 ) -> np.ndarray:
     if n_arms is None:
         return as_columns(treatment - propensity)
-    return indicators(treatment, n_arms)[:, 1:] - _within_pairs(propensity, floors)
+    return indicators(treatment, n_arms)[:, 1:] - within_pairs(propensity, floors)
 
 
 def residual_ratio(
@@ -44,7 +40,7 @@ def residual_ratio(
     floors: list[float] | None,
 ) -> np.ndarray:
     if outcome.ndim > 1:  # by arm, to be mixed into the mean within each pair
-        share = _within_pairs(propensity, floors)
+        share = within_pairs(propensity, floors)
         outcome = share * outcome[:, 1:] + (1 - share) * outcome[:, :1]
     residuals = _treatment_residuals(treatment, propensity, n_arms, floors)
     ratio = np.zeros(residuals.shape)  # where a residual is zero, so is the weight

@@ -10,13 +10,9 @@ from ..._data.coding import Coding
 from ..._estimators.docstrings import documented
 from ..._spec.nuisance import Nuisance
 from .. import nuisances
-from ..formulas import (
-    indicators,
-    per_arm,
-    squeezed,
-)
+from ..formulas import indicators, squeezed
 from .base import predict_outcomes
-from .r_learner import rows_of_each_pair, squared_residual
+from .r_learner import rows_of_each_pair, squared_residual, within_pairs
 from .two_stage import TwoStageLearner
 
 
@@ -47,8 +43,7 @@ def blend(
 ) -> np.ndarray:
     """Lean on the side whose imputation comes from the larger arm."""
     on_treated, on_controls = np.hsplit(effect, 2)
-    chances = per_arm(propensity, floors)
-    share = chances[:, 1:] / (chances[:, 1:] + chances[:, :1])
+    share = within_pairs(propensity, floors)
     return squeezed(share * on_controls + (1 - share) * on_treated)
 
 

@@ -5,12 +5,10 @@ import pandas as pd
 
 from ..._messages import counted, listing, warn
 from ..._results.evidence import Evidence
-from ..checks.overlap import count_distinct
+from ..checks.overlap import EXTREME, NOTABLE_SHARE, count_distinct
 from .cells import CLUSTERS_FOR_A_MODEL, FEW, Cell, Sample, after_adoption, floor_of
 from .units import Units
 
-_EXTREME = 0.01
-_NOTABLE_SHARE = 0.02
 _LITTLE_VARIATION = 0.1  # of the cohort's indicator, left unexplained
 
 
@@ -117,11 +115,11 @@ def cohorts_overlap(seen: Evidence) -> str | None:
             continue
         (treated, compared), chance = sample.sides(cell), seen[name]
         clipped |= compared & (1 - chance < floor_of(cell, clip))
-        extreme = 1 - chance[treated] < floor_of(cell, max(clip, _EXTREME))
+        extreme = 1 - chance[treated] < floor_of(cell, max(clip, EXTREME))
         either = treated | compared
         unexplained = np.mean((treated - chance)[either] ** 2) / treated[either].var()
         if (
-            extreme.sum() > _NOTABLE_SHARE * either.sum()
+            extreme.sum() > NOTABLE_SHARE * either.sum()
             or unexplained < _LITTLE_VARIATION
             or not chance[compared].any()
         ):

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._data import containers
-from ..._data.copies import near_copies_of
+from ..._data.copies import FEWEST_ROWS, near_copies_of
 from ..._data.dataset import Dataset
 from ..._messages import listing, warn
-
-_FEWEST_ROWS = 32  # in fewer, a column may match the outcome by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ def without_columns(X: Any, positions: Sequence[int]) -> Any:
 
 
 def warn_if_outcome_is_a_feature(data: Dataset, features: Any) -> None:
-    if data.n_rows < _FEWEST_ROWS:
+    if data.n_rows < FEWEST_ROWS:
         return
     outcomes = data.variables["y"].reshape(data.n_rows, -1).T
     found = {p for values in outcomes for p in near_copies_of(values, features, None)}
