@@ -1,5 +1,21 @@
 """Leak-free cross-fitting for double machine learning and meta-learners."""
 
+from ._causal.differences.estimator import DifferenceInDifferences
+from ._causal.effects.average_effect import AverageTreatmentEffect
+from ._causal.effects.local_effect import LocalAverageTreatmentEffect
+from ._causal.effects.partially_linear import PartiallyLinear
+from ._causal.effects.partially_linear_iv import PartiallyLinearIV
+from ._causal.evaluation.evaluate import evaluate_effects
+from ._causal.evaluation.report import EffectReport
+from ._causal.meta_learners.dr_learner import DRLearner
+from ._causal.meta_learners.r_learner import RLearner
+from ._causal.meta_learners.s_learner import SLearner
+from ._causal.meta_learners.scorer import EffectScorer
+from ._causal.meta_learners.t_learner import TLearner
+from ._causal.meta_learners.x_learner import XLearner
+from ._defaults.learners import DefaultClassifier, DefaultRegressor
+from ._engine.schedule.plan import Plan
+from ._engine.spec.nuisance import FunctionNuisance, Nuisance
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
 from ._estimators.transformer import CrossFitTransformer
@@ -7,25 +23,9 @@ from ._inference.estimates import Estimates
 from ._inference.linear_score import LinearScore
 from ._inference.score import Score
 from ._messages import CrossFitWarning
-from ._plan import Plan
-from ._ready_made.average_effect import AverageTreatmentEffect
-from ._ready_made.default_models.learners import DefaultClassifier, DefaultRegressor
-from ._ready_made.local_effect import LocalAverageTreatmentEffect
-from ._ready_made.meta_learners.dr_learner import DRLearner
-from ._ready_made.meta_learners.r_learner import RLearner
-from ._ready_made.meta_learners.s_learner import SLearner
-from ._ready_made.meta_learners.scorer import EffectScorer
-from ._ready_made.meta_learners.t_learner import TLearner
-from ._ready_made.meta_learners.x_learner import XLearner
-from ._ready_made.panels.differences import DifferenceInDifferences
-from ._ready_made.partially_linear import PartiallyLinear
-from ._ready_made.partially_linear_iv import PartiallyLinearIV
-from ._spec.nuisance import FunctionNuisance, Nuisance
 from ._stored import alias_old_modules as _alias_old_modules
 from ._studies.running import crossfit_study
 from ._studies.study import Study
-from ._validation.evaluate import evaluate_effects
-from ._validation.report import EffectReport
 from ._version import __version__ as __version__
 
 __all__ = [

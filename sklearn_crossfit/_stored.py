@@ -14,7 +14,24 @@ from typing import Any
 FORMAT = 2
 
 # Modules that released pickles name, and that no longer exist.
-OLD_MODULES = ("_results.linear_score",)
+OLD_MODULES = (
+    "_plan",
+    "_ready_made.average_effect",
+    "_ready_made.default_models.learners",
+    "_ready_made.local_effect",
+    "_ready_made.meta_learners.dr_learner",
+    "_ready_made.meta_learners.r_learner",
+    "_ready_made.meta_learners.s_learner",
+    "_ready_made.meta_learners.scorer",
+    "_ready_made.meta_learners.t_learner",
+    "_ready_made.meta_learners.x_learner",
+    "_ready_made.panels.differences",
+    "_ready_made.partially_linear",
+    "_ready_made.partially_linear_iv",
+    "_results.linear_score",
+    "_spec.nuisance",
+    "_validation.report",
+)
 
 
 def check_format(version: int) -> None:

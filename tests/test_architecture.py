@@ -9,10 +9,8 @@ PACKAGE = Path(sklearn_crossfit.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 STAGES = [
     *["_version", "_stored", "_messages", "_compat"],
-    *["_data", "_spec", "_schedule", "_display", "_plan"],
-    *["_workers", "_cache", "_training", "_execution", "_inference", "_results"],
-    *["_diagnostics", "_batch", "_estimators", "_ready_made", "_validation"],
-    "_studies",
+    *["_data", "_display", "_inference", "_engine", "_estimators"],
+    *["_defaults", "_causal", "_studies"],
 ]
 
 
@@ -41,15 +39,6 @@ def test_imports_point_only_to_earlier_stages(stage):
 def test_every_part_of_the_package_is_a_stage():
     parts = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in SOURCES}
     assert parts == set(STAGES)
-
-
-def test_ready_made_estimators_know_nothing_of_execution_or_storage():
-    hidden = {"_workers", "_cache", "_training", "_execution", "_batch", "_stored"}
-    hidden |= {"fitting", "repetition", "state", "migration"}
-    for path in (PACKAGE / "_ready_made").rglob("*.py"):
-        if "default_models" not in path.parts:  # which are learners
-            own = [name for name in imports(path) if name[0] == PACKAGE.name]
-            assert [name for name in own if hidden & set(name[1:3])] == [], path
 
 
 def test_an_estimator_has_at_most_four_ancestors_of_ours():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import counted, listing
-from .containers import column_labels, to_numpy
+from .containers import column_labels, is_sparse, to_numpy
 
 STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
 
@@ -169,3 +169,14 @@ def is_discrete(values: np.ndarray) -> bool:
         len(set(values[:64].tolist())) <= MAX_NUMERIC_LEVELS
         and len(pd.unique(values)) <= MAX_NUMERIC_LEVELS
     )
+
+
+def check_finite(what: str, values: Any) -> None:
+    numbers = values.data if is_sparse(values) else values
+    if numbers.dtype.kind in "fc" and (
+        n_bad := numbers.size - np.count_nonzero(np.isfinite(numbers))
+    ):
+        raise ValueError(
+            f"{what} is not finite: {n_bad:,} of {counted(numbers.size, 'value')} "
+            "are NaN or infinite."
+        )

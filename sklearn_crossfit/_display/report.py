@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .estimates_view import number, without_formulas
+from .style import number, without_formulas
 
 _WIDTH = 88
 

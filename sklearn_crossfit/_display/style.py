@@ -1,4 +1,4 @@
-"""What all pictures share: colours, safe labels, and a figure to draw on."""
+"""What all tables and pictures share: number formats, safe labels and colours."""
 
 import re
 from typing import Any
@@ -12,6 +12,15 @@ INK, GREY, PALE = "#333333", "#888888", "#E8E8E8"
 
 INCHES_PER_LETTER = 0.085
 _MAX_INCHES = 60
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def without_formulas(html: str) -> str:
+    """Keep a notebook from reading dollar signs in names as formulas."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def title(name: object) -> str:

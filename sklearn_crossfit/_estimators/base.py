@@ -12,23 +12,23 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from .._batch import batch
-from .._batch.counts import folds_before_data
 from .._compat import DiagramMixin
 from .._data.coding import Coding, encode
 from .._data.dataset import Dataset
-from .._execution.jobs import Failure, Job
-from .._plan import Plan, make_plan
-from .._results.evidence import Check
-from .._results.migration import migrate
-from .._results.panels import combine_rows
-from .._results.state import State
-from .._schedule.folds import function_variables
-from .._schedule.graph import build_graph
-from .._spec.learners import is_estimator, tags_of
-from .._spec.method import Method, check_coverage, read_method
-from .._spec.nuisance import Nuisance
-from .._spec.settings import Settings
+from .._engine.batch import batch
+from .._engine.batch.counts import folds_before_data
+from .._engine.execution.jobs import Failure, Job
+from .._engine.results.evidence import Check
+from .._engine.results.migration import migrate
+from .._engine.results.panels import combine_rows
+from .._engine.results.state import State
+from .._engine.schedule.folds import function_variables
+from .._engine.schedule.graph import build_graph
+from .._engine.schedule.plan import Plan, make_plan
+from .._engine.spec.learners import is_estimator, tags_of
+from .._engine.spec.method import Method, check_coverage, read_method
+from .._engine.spec.nuisance import Nuisance
+from .._engine.spec.settings import Settings
 from .fitting import raise_if_failed, read_jobs, store
 from .reporting import report
 

@@ -9,12 +9,12 @@ from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from .._data.rows import Rows
+from .._engine.results.quality import names_to_score, nuisance_quality
+from .._engine.spec.learners import tags_of
+from .._engine.spec.settings import Aggregator
+from .._engine.spec.signatures import Call
+from .._engine.training.readout import Readout
 from .._messages import warn
-from .._results.quality import names_to_score, nuisance_quality
-from .._spec.learners import tags_of
-from .._spec.settings import Aggregator
-from .._spec.signatures import Call
-from .._training.readout import Readout
 from . import new_rows
 from .base import DEFAULT_REQUESTS
 from .docstrings import documented

@@ -4,21 +4,21 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._batch.batch import on_behalf_of
-from .._batch.data_checks import check_all_used
-from .._batch.sharing import unify_variables
 from .._data.containers import column_labels
 from .._data.dataset import Dataset, training_data
-from .._diagnostics.calibration import calibration
-from .._diagnostics.features import groups_among_features, outcome_among_features
-from .._execution.jobs import Failure, Harvest, Job
+from .._engine.batch.batch import on_behalf_of
+from .._engine.batch.data_checks import check_all_used
+from .._engine.batch.sharing import unify_variables
+from .._engine.execution.jobs import Failure, Harvest, Job
+from .._engine.results.evidence import Check
+from .._engine.results.repetition import Repetition, summarise
+from .._engine.results.state import fitted_attributes, is_analysis
+from .._engine.schedule.folds import function_variables
+from .._engine.schedule.graph import build_graph
+from .._engine.spec.method import check_coverage, check_variable_names
 from .._messages import counted, recording, warn
-from .._results.evidence import Check
-from .._results.repetition import Repetition, summarise
-from .._results.state import fitted_attributes, is_analysis
-from .._schedule.folds import function_variables
-from .._schedule.graph import build_graph
-from .._spec.method import check_coverage, check_variable_names
+from .checks.calibration import calibration
+from .checks.features import groups_among_features, outcome_among_features
 
 if TYPE_CHECKING:
     from .base import BaseCrossFit

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._batch import batch
-from .._display.forest_plot import Line, plot_forest
 from .._display.style import title
+from .._engine.batch import batch
+from .._engine.spec.settings import check_run_options
 from .._inference.estimates import Estimates
+from .._inference.forest_plot import Line, plot_forest
 from .._inference.pooling import summary_table
 from .._inference.row_scores import side_by_side
-from .._spec.settings import check_run_options
 from .base import BaseCrossFit
 from .fitting import read_jobs, store
 from .inference import Inference

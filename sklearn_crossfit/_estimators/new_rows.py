@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._batch.data_checks import check_all_used
 from .._data.dataset import Dataset, new_data
 from .._data.rows import Rows
+from .._engine.batch.data_checks import check_all_used
+from .._engine.results.panels import Panel, ensemble_predict, run_panel, steps_behind
+from .._engine.results.quality import names_to_score, nuisance_quality
+from .._engine.spec.signatures import Call
+from .._engine.training.readout import names_to_predict
 from .._messages import listing
-from .._results.panels import Panel, ensemble_predict, run_panel, steps_behind
-from .._results.quality import names_to_score, nuisance_quality
-from .._spec.signatures import Call
-from .._training.readout import names_to_predict
 
 if TYPE_CHECKING:
     from .base import BaseCrossFit

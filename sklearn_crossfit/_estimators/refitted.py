@@ -8,8 +8,8 @@ from .._data import containers
 from .._data.columns import feature_positions
 from .._data.dataset import new_data, training_data
 from .._data.rows import Rows
+from .._engine.training.readout import predict_rows
 from .._messages import listing
-from .._training.readout import predict_rows
 from .base import BaseCrossFit
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from .._data.coding import Coding
 from .._display.report import Report, Section
+from .._engine.results.about import About
 from .._messages import counted, listing
-from .._results.about import About
 
 _ROLES = {
     "y": "Outcome",

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import TransformerMixin
 
 from .._data.coding import Coding
-from .._results.panels import all_columns
-from .._spec.settings import Aggregator
-from .._spec.signatures import Call
+from .._engine.results.panels import all_columns
+from .._engine.spec.settings import Aggregator
+from .._engine.spec.signatures import Call
 from . import new_rows
 from .docstrings import documented
 from .user_graph import UserGraph

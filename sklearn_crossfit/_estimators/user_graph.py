@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from .._data.coding import Coding
+from .._engine.spec.learners import is_estimator
+from .._engine.spec.nuisance import FunctionNuisance, Nuisance
+from .._engine.spec.signatures import Call
 from .._messages import suggestion
-from .._spec.learners import is_estimator
-from .._spec.nuisance import FunctionNuisance, Nuisance
-from .._spec.signatures import Call
 from .base import BaseCrossFit
 
 _NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)

@@ -1,14 +1,15 @@
 """Combining the target's values over panels and repetitions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._spec.settings import Aggregator
-from .._training.readout import check_finite
+from .._data.variables import check_finite
+
+Aggregator = str | Callable[[list[Any]], Any]
 
 
 def combine(aggregator: Aggregator, values: list[Any]) -> Any:

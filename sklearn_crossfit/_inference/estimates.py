@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._display.estimates_view import plot_estimates, table_html, table_text
-from .._spec.settings import Aggregator
 from .._stored import FORMAT, check_format
+from .aggregation import Aggregator
 from .basis import Columns, read_new_basis
 from .delta import linearise
+from .estimates_view import plot_estimates, table_html, table_text
 from .influence import (
     Influence,
     chained,

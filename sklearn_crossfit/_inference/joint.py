@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._spec.settings import Aggregator
+from .aggregation import Aggregator
 from .influence import Influence, correlation_roots, per_unit, stderrs, symmetric_root
 from .pooling import over_repeats
 

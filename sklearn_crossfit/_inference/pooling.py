@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._spec.settings import Aggregator
-from .aggregation import aggregate, combine
+from .aggregation import Aggregator, aggregate, combine
 from .solving import Solution
 
 SUMMARY_COLUMNS = ["estimate", "stderr", "z", "p_value", "ci_low", "ci_high"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._data import containers
 from .._messages import counted, quote, warn
-from .._spec.settings import Aggregator
+from .aggregation import Aggregator
 from .estimates import Estimates, assemble, make_estimates
 from .influence import influence_of
 from .solving import Terms, influence_values

@@ -6,15 +6,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from .._batch.agreement import common_seed
-from .._cache.fingerprint import Fingerprint
-from .._cache.store import cache_folder, identify, is_unchanged, load, save
+from .._engine.batch.agreement import common_seed
+from .._engine.cache.fingerprint import Fingerprint
+from .._engine.cache.store import cache_folder, identify, is_unchanged, load, save
+from .._engine.spec.settings import Settings
+from .._engine.workers.notices import Digest, collecting
+from .._engine.workers.pools import open_pool
+from .._engine.workers.progress import Progress
 from .._inference.pooling import check_level
 from .._messages import counted, is_integer, warn
-from .._spec.settings import Settings
-from .._workers.notices import Digest, collecting
-from .._workers.pools import open_pool
-from .._workers.progress import Progress
 from .grids import Design, Grid, read_cells, read_scenarios
 from .study import Study
 from .tables import Outcomes, make_study

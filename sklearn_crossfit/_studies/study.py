@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._display.study_plot import plot_measure
 from .._messages import check_choice, counted
 from .._stored import FORMAT, check_format
+from .plot import plot_measure
 
 MEASURES = ("bias", "sd", "rmse", "mean_stderr", "coverage", "width", "power")
 

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from .._engine.workers.notices import without_figures
 from .._inference.pooling import interval
-from .._workers.notices import without_figures
 from .grids import Cell, Labels, Scenario
 from .study import MEASURES, Study
 from .trial import Outcome

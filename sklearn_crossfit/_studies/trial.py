@@ -9,19 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._batch import batch
-from .._batch.data_checks import ALWAYS_USED, check_all_used
 from .._data.dataset import training_data
 from .._data.isolation import private_copy
 from .._data.variables import MAX_NUMERIC_LEVELS
+from .._engine.batch import batch
+from .._engine.batch.data_checks import ALWAYS_USED, check_all_used
+from .._engine.execution.jobs import Job
+from .._engine.schedule.folds import function_variables, is_default
+from .._engine.spec.learners import identify
+from .._engine.workers.conditions import applied_conditions
+from .._engine.workers.notices import (
+    Filter,
+    Notice,
+    RunWarning,
+    collecting,
+    without_figures,
+)
+from .._engine.workers.shipping import portable
 from .._estimators.fitting import read_jobs, store
-from .._execution.jobs import Job
 from .._messages import CrossFitWarning, listing
-from .._schedule.folds import function_variables, is_default
-from .._spec.learners import identify
-from .._workers.conditions import applied_conditions
-from .._workers.notices import Filter, Notice, RunWarning, collecting, without_figures
-from .._workers.shipping import portable
 from .grids import Cell, Design, Scenario
 from .truth import Row, WrongTruth, estimate_rows, prediction_rows
 

@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score
 
 from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, Nuisance
-from sklearn_crossfit._results import panels
-from tests.execution.parts import DATA, linear
+from sklearn_crossfit._engine.results import panels
+from tests.engine.execution.parts import DATA, linear
 
 X, Y = DATA["X"], DATA["y"]
 ROW = np.arange(len(Y))

@@ -18,7 +18,13 @@ from sklearn_crossfit import (
     TLearner,
     crossfit_multi,
 )
-from tests.execution.parts import DATA, Scripted, assert_same_bits, linear, logged_pids
+from tests.engine.execution.parts import (
+    DATA,
+    Scripted,
+    assert_same_bits,
+    linear,
+    logged_pids,
+)
 
 
 def mean_of(nuisance, **parameters):

@@ -6,11 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from sklearn_crossfit import (
-    AverageTreatmentEffect,
-    PartiallyLinear,
-    crossfit_multi,
-)
+from sklearn_crossfit import AverageTreatmentEffect, PartiallyLinear, crossfit_multi
 from tests.inference.parts import (
     ARMS,
     FOLDS,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.ready_made.test_reference_estimates import ESTIMATORS
+from tests.causal.test_reference_estimates import ESTIMATORS
 
 PATH = Path(__file__).parents[1] / "reference" / "followup_cases.json"
 CASES = json.loads(PATH.read_text())

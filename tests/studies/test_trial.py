@@ -15,9 +15,9 @@ from sklearn_crossfit import (
     PartiallyLinearIV,
     TLearner,
 )
-from tests.execution.parts import Scripted, always, linear, logged_pids
+from tests.engine.execution.parts import Scripted, always, linear, logged_pids
+from tests.engine.workers.test_notices import Doubter
 from tests.studies.designs import LINEAR, arms, dose, run
-from tests.workers.test_notices import Doubter
 
 AVERAGE = AverageTreatmentEffect(Ridge(), LogisticRegression())
 

@@ -1,0 +1,209 @@
+"""The average effect on those whom a binary instrument moves."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._data.coding import Coding
+from ..._data.dataset import Dataset
+from ..._data.variables import level_codes
+from ..._engine.results.evidence import Check, Evidence
+from ..._engine.spec.nuisance import Nuisance
+from ..._engine.spec.settings import Aggregator
+from ..._estimators.docstrings import documented
+from ..._inference.linear_score import LinearScore
+from ..._messages import listing
+from .. import nuisances
+from ..effect_estimator import EffectEstimator
+from ..formulas import against_control, as_columns, doubly_robust, per_arm
+from ..overlap.balance import balance, effective_sizes_
+from ..overlap.checks import overlap, plot_overlap
+from ..overlap.variation import instrument_varies, varies
+from .instruments import first_stage_f_, is_weak, wald
+
+
+def on_both_sides(uptake: np.ndarray, certain: list[int | None]) -> np.ndarray:
+    """Complete the uptake with `certain`: the treatment that all on a side take."""
+    modelled = iter(as_columns(uptake).T)
+    return np.column_stack(
+        [next(modelled) if t is None else np.full(len(uptake), t) for t in certain]
+    )
+
+
+def effect_on_uptake(
+    treatment: np.ndarray,
+    instrument: np.ndarray,
+    uptake: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+) -> np.ndarray:
+    chances = per_arm(propensity, coding.instrument.floors)
+    uptake = on_both_sides(uptake, coding.certain or [None, None])
+    return against_control(doubly_robust(treatment, instrument, uptake, chances))
+
+
+def late_score(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    instrument: np.ndarray,
+    outcome: np.ndarray,
+    uptake: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+) -> LinearScore:
+    """The instrument's effect on the outcome, over its effect on the treatment."""
+    chances = per_arm(propensity, coding.instrument.floors)
+    on_treatment = effect_on_uptake(treatment, instrument, uptake, propensity, coding)
+    on_outcome = against_control(doubly_robust(y, instrument, outcome, chances))
+    return LinearScore(-on_treatment, on_outcome)
+
+
+def uptake_varies(seen: Evidence) -> str | None:
+    uptake = on_both_sides(seen["uptake"], seen.coding.certain or [None, None])
+    return varies(seen, "treatment", (uptake * per_arm(seen["propensity"])).sum(axis=1))
+
+
+def first_stage(seen: Evidence) -> str | None:
+    names = ("treatment", "instrument", "uptake", "propensity")
+    effect = effect_on_uptake(**{n: seen[n] for n in names}, coding=seen.coding)
+    return is_weak(seen, wald(effect, np.ones(effect.shape), seen.data))
+
+
+def certain_treatments(data: Dataset, coding: Coding) -> list[int | None]:
+    coded = {}
+    for name, exposure in coding.exposures.items():
+        if exposure.arms is None or len(exposure.arms) != 2:
+            raise ValueError(
+                f"LocalAverageTreatmentEffect needs a binary {name}; got the levels "
+                f"{listing(exposure.arms or ())}. Merge levels, or use "
+                "PartiallyLinearIV."
+            )
+        coded[name] = level_codes(name, data.variables[name], exposure.arms)
+    counts = data.variables.get("sample_weight", np.ones(data.n_rows)) > 0
+    taken = [
+        np.unique(coded["treatment"][(coded["instrument"] == side) & counts])
+        for side in (0, 1)
+    ]
+    return [int(arms[0]) if len(arms) == 1 else None for arms in taken]
+
+
+@documented
+class LocalAverageTreatmentEffect(EffectEstimator):
+    """The effect of a binary treatment on those who comply with a binary instrument.
+
+    Given ``X`` the instrument must be as good as random, act only through the
+    treatment, and move nobody the opposite way. If all rows on one side of the
+    instrument take the same treatment, no model is fitted for that side. A
+    first-stage F below 10 warns.
+
+    Parameters
+    ----------
+    %(outcome_model)s
+    treatment_model : classifier, default=None
+        Predicts the treatment on each side of the instrument; None is a default.
+    instrument_model : classifier, float, str or dict, default=None
+        Predicts the instrument; None is a default. Or the known probability of its
+        higher value: a number or a column's name, or a dict from each value to either.
+    %(outcome_column)s
+    %(treatment)s
+    %(instrument_column)s
+    %(clip)s
+    %(folds)s
+    %(eval_folds)s
+    %(aggregate_repeats)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float
+        The effect on compliers.
+    %(inference_attributes)s
+    %(first_stage_f_)s
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> from sklearn_crossfit import LocalAverageTreatmentEffect
+    >>> rng = np.random.default_rng(0)
+    >>> X, keen = rng.normal(size=(20000, 3)), rng.normal(size=20000)
+    >>> offered = rng.random(20000) < 0.5
+    >>> took_part = offered & (keen > -1)
+    >>> y = 2 * took_part + keen + X[:, 0]
+    >>> model = LocalAverageTreatmentEffect(
+    ...     Ridge(), LogisticRegression(), instrument_model=0.5, random_state=0
+    ... )
+    >>> round(model.fit(X, y, treatment=took_part, instrument=offered).estimate_, 1)
+    2.0
+    """
+
+    _exposures: Mapping[str, str | None] = {
+        "treatment": None,
+        "instrument": "propensity",
+    }
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        instrument_model: Any = None,
+        *,
+        outcome_column: Any = None,
+        treatment_column: Any = None,
+        instrument_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    plot_overlap = plot_overlap
+    balance = balance
+    effective_sizes_ = effective_sizes_
+    first_stage_f_ = first_stage_f_
+
+    def _read(self, data: Dataset | None) -> Coding:
+        coding = super()._read(data)
+        if data is None:
+            return coding
+        return replace(coding, certain=certain_treatments(data, coding))
+
+    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+        graph = {
+            "outcome": nuisances.outcome(self.outcome_model, coding, by="instrument"),
+            **nuisances.propensity(self.instrument_model, coding, "instrument"),
+        }
+        if n_sides := (coding.certain or [None, None]).count(None):
+            sides = {"by": "instrument"} if n_sides == 2 else {"rows": "has_choice"}
+            model = self.treatment_model
+            # On one window the two models' errors match, and cancel in y - theta * d.
+            sides |= nuisances.on_window_of("outcome", self.outcome_model, model)
+            graph["uptake"] = nuisances.chance_of("treatment", model, coding, **sides)
+        return graph
+
+    def _target(self, coding: Coding) -> Any:
+        return partial(late_score, coding=coding)
+
+    def _estimand(self, coding: Coding) -> str:
+        return "the average effect on compliers, whose treatment the instrument decides"
+
+    def _checks(self, coding: Coding) -> list[Check]:
+        return [instrument_varies, overlap, uptake_varies, first_stage]

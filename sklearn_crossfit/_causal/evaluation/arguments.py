@@ -1,0 +1,111 @@
+"""Reading and checking the arguments of `evaluate_effects`, before any fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+
+from ..._data import containers
+from ..._data.dataset import Dataset
+from ..._data.variables import is_discrete, is_numeric, level_codes
+from ..._engine.spec.learners import is_estimator
+from ..._estimators.new_rows import missing_variable
+from ..._messages import counted, is_integer, listing, warn
+from ..meta_learners.base import MetaLearner
+from ..meta_learners.seen_rows import has_seen
+from ..propensities import is_known, known_columns
+from .wrappers import features_inside, layers, read_data
+
+
+def check_arguments(learner: Any, cost: Any, n_folds: Any) -> None:
+    if not isinstance(cost, Real) or not np.isfinite(float(cost)):
+        raise ValueError(f"cost must be one finite number; got {cost!r}.")
+    if not is_integer(n_folds) or n_folds < 2:
+        raise ValueError(f"n_folds must be an integer of at least 2; got {n_folds!r}.")
+    if isinstance(learner, FrozenEstimator) or (
+        not is_estimator(learner) and np.ndim(learner)
+    ):
+        return
+    *wrappers, inner = layers(learner)
+    if not isinstance(inner, MetaLearner) or any(
+        isinstance(wrapper, FrozenEstimator) for wrapper in wrappers
+    ):
+        raise TypeError(
+            "learner must be a meta-learner, a Pipeline or search that ends in one, or "
+            f"an array of priorities; got {learner!r}. To judge any model that was "
+            "fitted on other rows, wrap the whole of it in a FrozenEstimator."
+        )
+
+
+def read_rows(
+    learner: Any, X: Any, given: Mapping[str, Any]
+) -> tuple[Dataset, list[Any]]:
+    """Return the rows as the yardstick needs them, and the arms, the control first."""
+    data, inner = read_data(learner, X, given), layers(learner)[-1]
+    for name, column in (("y", "outcome"), ("treatment", "treatment")):
+        if name not in data.variables:
+            form = f"the learner's {column}_column=..."
+            raise ValueError(missing_variable("evaluate_effects", name, form))
+    treatment = data.variables["treatment"]
+    if isinstance(inner, MetaLearner):
+        is_frozen = isinstance(learner, FrozenEstimator)
+        coding = inner._coding if is_frozen else inner._read(data)
+        marks = is_frozen and coding.details.get("marks")  # format 1 has none
+        if marks and has_seen(marks, replace(data, X=features_inside(learner, X))):
+            warn(
+                "The frozen learner was fitted on these very rows, or on some of them, "
+                "so its predictions hold their noise, and the tests will find "
+                "differences that are not there. Pass it unfrozen, or judge it on "
+                "other rows."
+            )
+        arms = coding.treatment.arms
+        if coding.classes is not None:
+            codes = level_codes("y", data.variables["y"], coding.classes)
+            data = data.with_variables(y=codes)
+    elif not is_numeric(treatment):
+        raise ValueError(
+            "These priorities do not say which arm is the control. Code the treatment "
+            "as numbers, with the lowest for the control."
+        )
+    else:
+        arms = np.unique(treatment).tolist() if is_discrete(treatment) else None
+    if arms is None:
+        raise ValueError(
+            "The treatment is a dose, but evaluate_effects needs discrete arms: its "
+            "doubly robust scores weight each row by the chance of its arm. Cut the "
+            "dose into arms, or compare learners with EffectScorer."
+        )
+    if absent := set(range(len(arms))) - set(level_codes("treatment", treatment, arms)):
+        names = listing(arms[code] for code in sorted(absent))
+        raise ValueError(f"No row got the arm {names}, so its effect cannot be judged.")
+    if data.variables["y"].ndim > 1:
+        raise ValueError("evaluate_effects takes one outcome. Pass one column as y.")
+    return data, arms
+
+
+def known_probability(learner: Any, data: Dataset) -> Any:
+    """Return the probability that the learner was told, if the yardstick can use it."""
+    model = getattr(layers(learner)[-1], "treatment_model", None)
+    labels = containers.column_labels(data.X) or []
+    usable = is_known(model) and all(name in labels for name in known_columns(model))
+    return model if usable else None
+
+
+def as_priorities(given: Any, n_rows: int, n_effects: int) -> np.ndarray:
+    """Return a column of priorities for each arm but the control."""
+    values = containers.to_numpy(given)
+    if values.shape not in [(n_rows,), (n_rows, 1), (n_rows, n_effects)]:
+        raise ValueError(
+            f"The priorities have shape {values.shape}, but there are "
+            f"{counted(n_rows, 'row')} and {counted(n_effects, 'arm')} besides the "
+            "control. Give one value per row, or one per row and arm."
+        )
+    if not (is_numeric(values) and np.isfinite(values).all()):
+        raise ValueError(
+            "The priorities must be finite numbers. Give a row without one the lowest "
+            "priority, or leave the row out."
+        )
+    return values.reshape(n_rows, -1) * np.ones(n_effects)

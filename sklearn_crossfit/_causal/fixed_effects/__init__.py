@@ -1,0 +1,1 @@
+"""Absorbing the levels of units and periods in a partially linear model."""

@@ -1,0 +1,1 @@
+"""Whether the arms are comparable: overlap, balance and leftover variation."""

@@ -1,0 +1,1 @@
+"""How far unobserved confounding could move an estimate."""

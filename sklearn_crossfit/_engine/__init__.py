@@ -1,0 +1,1 @@
+"""From a graph of nuisances to a plan, its tasks and their results."""

@@ -1,0 +1,160 @@
+"""What the methods of a batch must agree on: one seed, and the folds for each K."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.dataset import Dataset, per_unit
+from ..._messages import is_integer, listing
+from ..execution.jobs import Job
+from ..schedule.folds import (
+    DEFAULT_FOLDS,
+    FoldSource,
+    asks_for_n_folds,
+    folds_without_data,
+    is_default,
+    treatment_strata,
+)
+from ..schedule.partitions import as_items, fixed_partitions
+from ..spec.learners import identify, is_splitter
+from ..spec.signatures import read_arguments
+from .counts import asked_folds, reconcile
+
+
+def _agree(parameter: str, own: Any, values: dict[Any, Any]) -> Any:
+    """Return the one value that is set, on the call or on any method."""
+    sources = [("the call", own)] + [(f"method {n!r}", v) for n, v in values.items()]
+    chosen = [(source, value) for source, value in sources if value is not None]
+    for source, value in chosen[1:]:
+        if not _equal(value, chosen[0][1]):
+            raise ValueError(
+                f"The {parameter} of {source} conflicts with that of {chosen[0][0]}. "
+                f"Methods share their folds, so set {parameter} on crossfit_multi "
+                "alone, or fit them separately."
+            )
+    return chosen[0][1] if chosen else None
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or identify(first) == identify(second):
+        return True
+    labels = np.ndarray | pd.Series | list
+    if isinstance(first, labels) and isinstance(second, labels):
+        return bool(np.array_equal(first, second))
+    return is_integer(first) and is_integer(second) and first == second
+
+
+def common_seed(jobs: list[Job], random_state: Any) -> int:
+    own = {job.name: job.method.settings.random_state for job in jobs}
+    state = _agree("random_state", random_state, own)
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31 - 1))
+    if state is None or isinstance(state, np.random.Generator):
+        return int(np.random.default_rng(state).integers(2**63))
+    return int(state)
+
+
+def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first is second or np.array_equal(first, second)
+
+
+def _common_strata(jobs: list[Job]) -> np.ndarray | None:
+    treatments = {id(job.data.variables.get("treatment")): job.data for job in jobs}
+    first, *others = map(treatment_strata, treatments.values())
+    return first if all(_same(first, other) for other in others) else None
+
+
+def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
+    """Give the methods with the same rows and the same K one source of folds."""
+    own = {job.name: job.method.settings.cv for job in jobs}
+    custom = _agree(
+        "cv",
+        None if is_default(cv) else cv,
+        {name: None if is_default(value) else value for name, value in own.items()},
+    )
+    if is_integer(cv):
+        _agree("cv", cv, own)
+    if isinstance(custom, Iterator):
+        custom = as_items(custom)
+    by_rows: dict[bytes | None, list[Job]] = {}
+    for job in jobs:
+        units = job.data.unit_of_row
+        by_rows.setdefault(None if units is None else units.tobytes(), []).append(job)
+    return {
+        job: source
+        for group in by_rows.values()
+        for job, source in _assign(group, cv, custom, seed).items()
+    }
+
+
+def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldSource]:
+    """`cv` is the call's, and `custom` the one that is no number, whoever set it."""
+    own, asked = {job.name: job.method.settings.cv for job in jobs}, {}
+    for job in jobs:
+        n_folds = asked_folds(job.method.settings, job.graph)
+        for value in (cv, own[job.name]):
+            if is_integer(value):
+                n_folds = reconcile(n_folds, folds_without_data(value))
+        asked[job] = n_folds
+    followers = [
+        job for job in jobs if not (is_default(cv) and is_default(own[job.name]))
+    ]
+    sources: dict[Job, FoldSource] = {}
+    if followers and not asks_for_n_folds(custom):
+        shared = _source(custom, DEFAULT_FOLDS, followers, seed)
+        for job in followers:
+            reconcile(asked[job], shared.n_folds)
+        for job in jobs:
+            if job in followers or (asked[job] or DEFAULT_FOLDS) == shared.n_folds:
+                sources[job] = shared
+    by_count: dict[int, list[Job]] = {}
+    for job in jobs:
+        if job not in sources:
+            by_count.setdefault(asked[job] or DEFAULT_FOLDS, []).append(job)
+    for n_folds, group in by_count.items():
+        follows = any(job in followers for job in group)
+        source = _source(custom if follows else None, n_folds, group, seed)
+        sources.update(dict.fromkeys(group, source))
+    for job, source in sources.items():
+        if not _same(*(d.variables.get("groups") for d in (job.data, source.data))):
+            raise ValueError(
+                f"Method {job.name!r} has other groups than a method that it shares "
+                "its folds with. Pass groups to crossfit_multi, or fit them separately."
+            )
+    return sources
+
+
+def _source(cv: Any, n_folds: int, jobs: list[Job], seed: int) -> FoldSource:
+    columns = [job.data.schema["variables"] for job in jobs]
+    differing = {
+        name
+        for own in columns
+        for name in own
+        if any(own[name] != other.get(name) for other in columns)
+    }
+    if differing and callable(cv) and not is_splitter(cv):
+        required, optional = read_arguments(cv, "cv")
+        if {"X", *differing} & {*required, *optional}:
+            raise ValueError(
+                "The cv function looks at data that differs between methods, since "
+                f"they take {listing(sorted(differing))} from different columns. Pass "
+                "fold labels instead."
+            )
+    data = jobs[0].data
+    return FoldSource(_for_units(cv, data), n_folds, data, _common_strata(jobs), seed)
+
+
+def _for_units(cv: Any, data: Dataset) -> Any:
+    """Turn fixed folds of a panel's rows into those of its units."""
+    if data.unit_of_row is None or is_default(cv) or is_splitter(cv) or callable(cv):
+        return cv
+    try:
+        partitions = fixed_partitions(cv, len(data.unit_of_row))
+    except ValueError:  # they may be of the units already, as folds_ is
+        return cv
+    units = data.unit_of_row, data.index
+    return np.array([per_unit("The fold of cv", own, *units) for own in partitions])

@@ -1,0 +1,135 @@
+"""Checks of a method against its data, before any fit."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from ..._data.isolation import shared_with_arrays
+from ..._data.variables import is_numeric, level_codes
+from ..._messages import counted, quote, suggestion, warn
+from ..execution.jobs import Job
+from ..results.panels import all_columns
+from ..schedule.folds import is_default
+from ..spec.method import Method
+from ..spec.nuisance import FunctionNuisance
+
+# They shape the folds or reach the learners, whatever the functions ask for.
+ALWAYS_USED = frozenset({"y", "treatment", "groups", "sample_weight"})
+
+# However many folds there are, this many rows of an arm are enough to train on.
+_ENOUGH_PER_ARM = 10
+
+
+def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
+    for name in given:
+        if name not in used and name not in ALWAYS_USED:
+            raise ValueError(
+                f"The variable {name!r} is given, but nothing uses it. Leave it out, "
+                "or ask for it by that name."
+                + suggestion(name, sorted({*used, *ALWAYS_USED}))
+            )
+
+
+def check_against_data(job: Job) -> None:
+    _check_arm_sizes(job)
+    _warn_if_fits_share_arrays(job)
+    _warn_if_weights_are_ignored(job)
+    _warn_if_classes_are_not_indicators(job)
+    _warn_if_transformers_are_averaged(job.method)
+
+
+def _warn_if_transformers_are_averaged(method: Method) -> None:
+    if method.target.function not in (None, all_columns):
+        return
+    for name in method.outputs:
+        if method.recipes[name].is_transformer and not method.recipes[name].is_frozen:
+            warn(
+                f"Nuisance {name!r} is a transformer, and its columns are averaged "
+                "over fits. That is meaningless unless they are comparable between "
+                "fits, which principal components are not."
+            )
+
+
+def _warn_if_fits_share_arrays(job: Job) -> None:
+    for name, bound in job.bounds.items():
+        for kind in shared_with_arrays(bound.fit_params) if bound.fit_params else ():
+            warn(
+                f"All fits of nuisance {name!r} share one {kind} of its fit_params, "
+                "since a copy's __del__ might close what the original uses. If a fit "
+                "changes its arrays, held-out rows leak into later fits. Give the "
+                "class a __deepcopy__, or pass the arrays themselves."
+            )
+
+
+def _warn_if_weights_are_ignored(job: Job) -> None:
+    if "sample_weight" not in job.data.variables:
+        return
+    for name, recipe in job.method.recipes.items():
+        if isinstance(recipe.declared, FunctionNuisance):
+            fit = recipe.to_fit["fit"]
+            if "sample_weight" not in (*fit.names, *fit.optional):
+                warn(
+                    f"The fit of nuisance {name!r} has no argument sample_weight, so "
+                    "it is trained without the weights. Add that argument."
+                )
+
+
+def _warn_if_classes_are_not_indicators(job: Job) -> None:
+    """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
+    for bound in job.bounds.values():
+        response, classes = bound.readout["response"], bound.readout["classes"]
+        if not (response and classes) or len(classes) != 2 or classes == [0, 1]:
+            continue
+        both = {response, bound.name}
+        if is_numeric(job.data.variables[response]) and any(
+            both <= set(call.names) for _, _, call in job.method.requests()
+        ):
+            warn(
+                f"Nuisance {bound.name!r} is the probability that {response} is "
+                f"{quote(classes[1])} rather than {quote(classes[0])}, so "
+                f"{response} - {bound.name} is no residual. Code {response} as 0 and "
+                f"1, unless your function allows for that."
+            )
+
+
+def _check_arm_sizes(job: Job) -> None:
+    """Refuse an arm that cannot be spread over the folds."""
+    data, folds, bounds = job.data, job.folds, job.bounds.values()
+    arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
+    if data.derivation and all(b.readout["response"] != "treatment" for b in bounds):
+        arms.pop("treatment", None)  # its model learns a number derived from it
+    for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
+        if "treatment" in (readout["by"], readout["vary"]):
+            arms.setdefault("treatment", readout["levels"])
+        elif readout["response"] == "treatment" and readout["classes"]:
+            arms.setdefault("treatment", readout["classes"])
+    needed = min(folds.n_folds, _ENOUGH_PER_ARM)
+    weights = data.variables.get("sample_weight")
+    for variable, levels in arms.items():
+        if variable == "y" or data.variables[variable].ndim > 1:
+            continue
+        codes = level_codes(variable, data.variables[variable], levels)
+        counts, unit = _count_units(codes, len(levels), weights, folds.groups)
+        rarest = int(counts.argmin())
+        if counts[rarest] < needed:
+            count = int(counts[rarest])
+            fewer = f", or set n_folds to at most {count}" if count > 1 else ""
+            raise ValueError(
+                f"Arm {quote(data.level_names.get(variable, levels)[rarest])} of "
+                f"{variable} has only {counted(count, unit)}"
+                f"{'' if weights is None else ' with weight'}, too few for "
+                f"n_folds={folds.n_folds}. Merge it with another arm, drop it{fewer}."
+            )
+
+
+def _count_units(
+    codes: np.ndarray,
+    n_levels: int,
+    weights: np.ndarray | None,
+    groups: np.ndarray | None,
+) -> tuple[np.ndarray, str]:
+    counts = slice(None) if weights is None else weights > 0
+    if groups is None:
+        return np.bincount(codes[counts], minlength=n_levels), "row"
+    pairs = np.unique((groups * n_levels + codes)[counts])
+    return np.bincount(pairs % n_levels, minlength=n_levels), "group"

@@ -1,0 +1,116 @@
+"""Finished work on disk, under the fingerprint of what it came from."""
+
+import contextlib
+import hashlib
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import joblib
+from sklearn import get_config
+
+from ..workers import pickling
+from ..workers.conditions import applied_conditions
+from ..workers.notices import RunWarning, collecting, replay
+from .fingerprint import Fingerprint
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def cache_folder(memory: Any) -> str | None:
+    """Create the folder for `memory=`, so that a bad path shows before any fit."""
+    location = memory.location if isinstance(memory, joblib.Memory) else memory
+    if location is None:
+        return None
+    # Inside joblib's own folder, so that Memory.clear() empties it too.
+    folder = Path(location, "joblib", "crossfit").expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"memory={str(location)!r} cannot be used as a folder: {error.strerror}. "
+            "Give a path that can be written to."
+        ) from error
+    return str(folder)
+
+
+class FitCache:
+    """The cache as one task sees it, with a folder for each method that wants one."""
+
+    def __init__(self, folders: Sequence[str]) -> None:
+        self.folders = folders
+        self.ran = False  # whether anything was fitted rather than loaded
+
+    def fetch_or_run(self, identity: object, fit: Callable[[], Any]) -> Any:
+        fingerprint = identify(identity) if self.folders else None
+        if fingerprint is None:
+            self.ran = True
+            return fit()
+        key, known = fingerprint.key, fingerprint.definitions
+        paths = [Path(folder, key[:2], f"{key}.pkl") for folder in self.folders]
+        found = {path: load(path, known) for path in paths}
+        entry = next(filter(None, found.values()), None)
+        if entry is None:
+            self.ran = True
+            with collecting() as notices:
+                entry = fit(), notices
+            if not is_unchanged(fingerprint):
+                paths = []
+        for path in paths:
+            if found[path] is None:
+                save(path, entry, known)
+        model, notices = entry
+        replay(notices)
+        return model
+
+
+def identify(identity: object) -> Fingerprint | None:
+    """Fingerprint some work with its conditions, or say why that cannot be done."""
+    try:
+        return Fingerprint((identity, get_config(), applied_conditions().blas_threads))
+    except TypeError as error:
+        _warn_not_kept(str(error))
+        return None
+
+
+def is_unchanged(fingerprint: Fingerprint) -> bool:
+    """Work that changes what its own code reads would never be found again."""
+    try:
+        change = fingerprint.first_change()
+    except TypeError as error:
+        _warn_not_kept(str(error))
+        return False
+    if change:
+        _warn_not_kept(f"running it changes {change}, which its code can read")
+    return not change
+
+
+def _warn_not_kept(reason: str) -> None:
+    text = f"This work cannot be kept in memory=, and will be done again: {reason}."
+    warnings.warn(text, RunWarning, stacklevel=1)
+
+
+def load(path: Path, known: pickling.Definitions = ()) -> Any:
+    """Return an entry, or None if it is missing or damaged."""
+    with contextlib.suppress(Exception):
+        content = memoryview(path.read_bytes())
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() == checksum:
+            return pickling.loads(payload, known)
+    return None
+
+
+def save(path: Path, entry: object, known: pickling.Definitions = ()) -> None:
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    try:
+        payload = pickling.dumps(entry, known)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            file.writelines([hashlib.sha256(payload).digest(), payload])
+        draft.replace(path)  # atomic, so another process never reads half an entry
+    except Exception as error:  # the work itself is good
+        _warn_not_kept(getattr(error, "strerror", None) or str(error))
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,108 @@
+"""What a worker does: one fit, and the predictions that are wanted from it."""
+
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.containers import stack_rows
+from ..._data.rows import Rows
+from ..cache.store import FitCache
+from ..training.binding import BoundRecipe
+from ..training.moments import LinearSolver
+from ..training.readout import learners_in
+from ..training.threads import capped_jobs
+from ..training.training import Occasion, train
+from ..workers.conditions import applied_conditions
+from ..workers.notices import Notice, collecting
+from ..workers.shipping import portable
+from .partition import Partition
+
+
+class Request(NamedTuple):
+    """One prediction: of one fold, by one nuisance that uses the task's model."""
+
+    bound: int
+    fold: int
+    inputs: dict[str, Any]
+
+
+class TaskInput(NamedTuple):
+    bound: int
+    repeat: int
+    partition: Partition
+    folds: tuple[int, ...]  # none for a frozen estimator
+    inputs: dict[str, list[Any]]  # for each dependency, its values fold by fold
+    requests: list[Request]
+    keep_model: bool
+    cache_folders: list[str]
+
+
+@dataclass
+class TaskResult:
+    error: Exception | None = None  # of the fit
+    predictions: list[Any] = field(default_factory=list)  # values or exceptions
+    model: Any = None
+    classes: list[Any] | None = None
+    was_fitted: bool = False
+    fit_seconds: float = 0.0
+    predict_seconds: float = 0.0
+    notices: list[Notice] = field(default_factory=list)
+
+
+def run_task(
+    bounds: list[BoundRecipe], seed: int, solver: LinearSolver, task: TaskInput
+) -> TaskResult:
+    result, bound = TaskResult(), bounds[task.bound]
+    bound = bound.for_training or bound
+    with collecting(applied_conditions().filters) as result.notices:
+        start = perf_counter()
+        model = bound.learner
+        if task.folds:
+            cache = FitCache(task.cache_folders)
+            seeds = (seed, task.repeat, task.folds)
+            occasion = Occasion(seeds, task.partition.labels, cache, solver)
+            try:
+                rows = _training_rows(bound, task)
+                model, result.classes = train(bound, rows, occasion)
+            except Exception as error:
+                result.error = portable(error)
+            result.was_fitted = cache.ran
+            result.model = model if task.keep_model else None
+        fitted = perf_counter()
+        result.fit_seconds = fitted - start
+        if result.error is None:
+            with capped_jobs(bound, learners_in(bound.readout, model)):
+                result.predictions = [
+                    _predict(bounds[request.bound], solver, task, model, request)
+                    for request in task.requests
+                ]
+            result.predict_seconds = perf_counter() - fitted
+    return result
+
+
+def _training_rows(bound: BoundRecipe, task: TaskInput) -> Rows:
+    positions = task.partition.window_rows(task.folds)
+    if not task.inputs:
+        return Rows(bound.data, positions)
+    # The inputs come fold by fold; the learner gets rows in their original order.
+    by_fold = np.argsort(task.partition.labels[positions], kind="stable")
+    restore = np.empty_like(by_fold)
+    restore[by_fold] = np.arange(len(by_fold))
+    inputs = {name: stack_rows(parts)[restore] for name, parts in task.inputs.items()}
+    return Rows(bound.data, positions, inputs)
+
+
+def _predict(
+    bound: BoundRecipe,
+    solver: LinearSolver,
+    task: TaskInput,
+    model: Any,
+    request: Request,
+) -> Any:
+    rows = Rows(bound.data, task.partition.fold_rows(request.fold), request.inputs)
+    try:
+        return solver.predict(bound, model, rows)
+    except Exception as error:
+        return portable(error)

@@ -1,0 +1,83 @@
+"""Gathering a repetition's predictions for held-out rows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._data.containers import is_sparse, stack_rows
+from ..._data.rows import Rows
+from ..execution.jobs import Harvest, Job
+from ..execution.partition import Partition
+
+
+def held_out_folds(job: Job) -> list[tuple[int, ...]]:
+    """Return, for each panel, the folds that its target is computed on."""
+    layout = job.plan._layout
+    return [layout.held_out_folds(panel) for panel in range(layout.n_folds)]
+
+
+def in_row_order(parts: list[Any], partition: Partition) -> Any:
+    """Join one part for each fold."""
+    fold_rows = [partition.fold_rows(fold) for fold in range(len(parts))]
+    if is_sparse(parts[0]):
+        return stack_rows(parts)[np.argsort(np.concatenate(fold_rows))]
+    shape = (len(partition.labels), *parts[0].shape[1:])
+    result = np.empty(shape, dtype=np.result_type(*{part.dtype for part in parts}))
+    for part, rows in zip(parts, fold_rows, strict=True):
+        result[rows] = part
+    return result
+
+
+def panel_rows(job: Job, harvest: Harvest, panel: int, folds: tuple[int, ...]) -> Rows:
+    """Return these folds' rows, with the panel's predictions for the target."""
+    chosen, outputs = job.plan._steps.panels[panel], job.plan._layout.outputs
+    parts = {
+        name: [harvest.predictions[chosen[position], fold] for fold in folds]
+        for name, position in outputs.items()
+    }
+    if len(folds) == 1:
+        values = {name: part[0] for name, part in parts.items()}
+        return Rows(job.data, harvest.partition.fold_rows(folds[0]), values)
+    positions = np.concatenate([harvest.partition.fold_rows(fold) for fold in folds])
+    order = np.argsort(positions)
+    values = {name: stack_rows(part)[order] for name, part in parts.items()}
+    return Rows(job.data, positions[order], values)
+
+
+def out_of_fold(job: Job, harvest: Harvest, position: int) -> Any:
+    """Return each row's mean prediction over the panels that hold it out.
+
+    None if the shape differs between fits, as a vocabulary's does.
+    """
+    by_fold: list[list[Any]] = [[] for _ in range(job.plan.n_folds)]
+    for chosen, folds in zip(job.plan._steps.panels, held_out_folds(job), strict=True):
+        for fold in folds:
+            by_fold[fold].append(harvest.predictions[chosen[position], fold])
+    if len({part.shape[1:] for parts in by_fold for part in parts}) > 1:
+        return None
+    averaged = [
+        parts[0]
+        if len(parts) == 1 or parts[0].dtype.kind not in "biuf"
+        else sum(part * 1.0 for part in parts) / len(parts)
+        for parts in by_fold
+    ]
+    return in_row_order(averaged, harvest.partition)
+
+
+def uses(job: Job, harvest: Harvest, name: str) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield the rows and values of each prediction that a fit or the target got."""
+    steps, outputs = job.plan._steps, job.plan._layout.outputs
+    used = {
+        key
+        for fit in steps.fits
+        if name in fit.node.fit_deps
+        for key in zip(
+            fit.inputs[fit.node.fit_deps.index(name)], fit.folds, strict=True
+        )
+    }
+    if name in outputs:
+        for chosen, folds in zip(steps.panels, held_out_folds(job), strict=True):
+            used.update((chosen[outputs[name]], fold) for fold in folds)
+    for predictor, fold in used:
+        yield harvest.partition.fold_rows(fold), harvest.predictions[predictor, fold]

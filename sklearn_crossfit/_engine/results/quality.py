@@ -1,0 +1,114 @@
+"""How well a nuisance predicts the variable that it is trained on."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.containers import to_numpy
+from ..._data.rows import Rows
+from ..._data.variables import level_codes
+from ..spec.signatures import Call
+from ..training.readout import Readout
+
+
+class Quality(NamedTuple):
+    score: float  # R², which for probabilities is the Brier skill
+    rmse: float
+
+
+def names_to_score(readout: Readout) -> list[str]:
+    mask = readout["rows"]
+    names = [readout["response"], readout["by"], readout["vary"]]
+    return [*filter(None, names), *(mask["required"].values() if mask else ())]
+
+
+def paired(
+    readout: Readout, predicted: np.ndarray, rows: Rows
+) -> Iterator[tuple[np.ndarray, np.ndarray, Rows]]:
+    """Yield the response as numbers, its prediction at each row's own level of `by`
+    or `vary`, and the rows that the nuisance applies to; once for each of its models.
+    """
+    mask = None
+    if readout["rows"] is not None:
+        # Outside these rows the response may be missing, or of another class.
+        mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool)
+        mask = mask.reshape(len(rows), -1)
+    if not readout["columnwise"]:
+        yield _pair(readout, predicted, rows, mask, None)
+        return
+    for j in range(predicted.shape[1]):
+        own = None if mask is None else mask[:, j % mask.shape[1]]
+        yield _pair(readout, predicted[:, j], rows, own, j)
+
+
+def _pair(
+    readout: Readout,
+    predicted: np.ndarray,
+    rows: Rows,
+    mask: np.ndarray | None,
+    column: int | None,
+) -> tuple[np.ndarray, np.ndarray, Rows]:
+    response, classes = str(readout["response"]), readout["classes"]
+    if mask is not None:
+        rows, predicted = rows.where(mask.ravel()), predicted[mask.ravel()]
+    observed = rows[response]
+    if column is not None and observed.ndim > 1:
+        observed = observed[:, column]
+    split_by = readout["by"] or readout["vary"]
+    if split_by is not None:
+        codes = level_codes(split_by, rows[split_by], readout["levels"])
+        predicted = predicted[np.arange(len(rows)), codes]
+    if classes is not None:
+        codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
+        observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
+    return observed, predicted, rows
+
+
+def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
+    pooled, parts = len(readout["classes"] or ()) > 2, []
+    pairs = list(paired(readout, predicted, rows))
+    if len(pairs) > 1:  # to predict a constant, such as "always observed", is no skill
+        pairs = [pair for pair in pairs if (pair[0] != pair[0][:1]).any()] or pairs
+    for observed, guess, own in pairs:
+        if not len(own):
+            return Quality(np.nan, np.nan)
+        weights = own["sample_weight"] if own.has_variable("sample_weight") else None
+        parts.append(r_squared(observed, guess, weights, pooled))
+    if len(parts) == 1:
+        return parts[0]
+    scores, errors = np.transpose(parts)
+    return Quality(float(scores.mean()), float(np.mean(errors**2) ** 0.5))
+
+
+def r_squared(
+    observed: np.ndarray,
+    predicted: np.ndarray,
+    weights: np.ndarray | None,
+    pooled: bool = False,
+) -> Quality:
+    """Like `r2_score`, whose checks cost more than fitting a small linear model."""
+    observed = observed.reshape(len(observed), -1).astype(float, copy=False)
+    if predicted.size != observed.size:
+        return Quality(np.nan, np.nan)
+    total = len(observed) if weights is None else float(weights.sum())
+    if not total:
+        return Quality(np.nan, np.nan)
+
+    def mean(terms: np.ndarray, times: np.ndarray | None = None) -> float:
+        weighted = terms if weights is None else terms * weights
+        return float(weighted.sum() if times is None else weighted @ times) / total
+
+    errors, spreads = [], []
+    for truth, guess in zip(
+        observed.T, predicted.reshape(observed.shape).T, strict=True
+    ):
+        miss, centred = truth - guess, truth - mean(truth)
+        errors.append(mean(miss, miss))
+        spreads.append(mean(centred, centred))
+    if pooled:
+        errors, spreads = [sum(errors)], [sum(spreads)]
+    scores = [
+        1 - e / s if s else float(e == 0) for e, s in zip(errors, spreads, strict=True)
+    ]
+    return Quality(sum(scores) / len(scores), (sum(errors) / len(errors)) ** 0.5)

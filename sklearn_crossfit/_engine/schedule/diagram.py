@@ -1,0 +1,101 @@
+"""One panel as rows, blocks and arrows, for the plot and the HTML view to draw."""
+
+from itertools import groupby
+from typing import NamedTuple
+
+from ..._display.style import BLUE, INK, ORANGE, PALE
+from .layout import Layout
+from .plan_text import (
+    EVALUATE,
+    IDLE,
+    MAX_FOLDS_DRAWN,
+    TRAIN,
+    exception_notes,
+    is_nested,
+    marked_names,
+    refit_name,
+    target_caption,
+    target_name,
+    window_notes,
+)
+
+FILL = {TRAIN: BLUE, EVALUATE: ORANGE, IDLE: PALE}
+LETTER_COLOUR = {TRAIN: "#FFFFFF", EVALUATE: INK}
+FEEDS = "predictions, to where they are used"
+FEEDS_NESTED = "nested: those for a fold come from a copy trained without it"
+_LETTER_SHARE = 1 / 45  # of the grid's width
+
+
+class Block(NamedTuple):
+    start: int
+    width: int  # one fold, unless there are too many to tell apart
+    mark: str
+    letter: str  # the mark, if it is worth writing and there is room
+
+
+class Row(NamedTuple):
+    name: str
+    column: int  # of its node in the graph
+    blocks: list[Block]
+
+
+class Arrow(NamedTuple):
+    source: int
+    user: int
+    is_nested: bool
+
+
+class Diagram(NamedTuple):
+    n_folds: int
+    ticks: range
+    rows: list[Row]  # the instances, the target, and any refit
+    arrows: list[Arrow]  # between rows
+    captions: dict[str, str]  # by mark
+    notes: list[str]
+
+    @property
+    def n_columns(self) -> int:
+        return self.rows[-1].column + 1
+
+    @property
+    def arrow_captions(self) -> dict[bool, str]:
+        nests = any(arrow.is_nested for arrow in self.arrows)
+        return {False: FEEDS, True: FEEDS_NESTED} if nests else {False: FEEDS}
+
+
+def _blocks(n_folds: int, folds: tuple[int, ...], mark: str) -> list[Block]:
+    chosen = set(folds)
+    merge = chosen.__contains__ if n_folds > MAX_FOLDS_DRAWN else None
+    blocks = []
+    for _, (start, *rest) in groupby(range(n_folds), merge):
+        width, is_used = 1 + len(rest), start in chosen
+        letter = mark if is_used and width / n_folds > _LETTER_SHARE else ""
+        blocks.append(Block(start, width, mark if is_used else IDLE, letter))
+    return blocks
+
+
+def describe_panel(layout: Layout, panel: int) -> Diagram:
+    n_folds, instances = layout.n_folds, layout.instances
+    rows, arrows, last_column = [], [], 0
+    for user, name in enumerate(marked_names(layout)):
+        instance = instances[user]
+        # A column for each node with inputs, so that no arrow runs down through a node.
+        last_column += bool(instance.deps)
+        blocks = _blocks(n_folds, layout.train_folds(panel, instance), TRAIN)
+        rows.append(Row(name, last_column if instance.deps else 0, blocks))
+        arrows += [
+            Arrow(source, user, is_nested(layout, instance, nuisance))
+            for nuisance, source in instance.deps.items()
+        ]
+    blocks = _blocks(n_folds, layout.held_out_folds(panel), EVALUATE)
+    rows.append(Row(target_name(layout), last_column + 1, blocks))
+    arrows += [Arrow(i, len(instances), False) for i in layout.outputs.values()]
+    if (refit := layout.graph.refit) is not None:
+        blocks = _blocks(n_folds, tuple(range(n_folds)), TRAIN)
+        rows.append(Row(refit_name(refit), last_column + 1 + bool(refit.deps), blocks))
+        arrows += [Arrow(len(instances), len(instances) + 1, False)] * bool(refit.deps)
+    step = 1 if n_folds <= MAX_FOLDS_DRAWN else 5 * -(-n_folds // 50)
+    captions = {TRAIN: "trained on", EVALUATE: target_caption(layout)}
+    ticks = range(0, n_folds, step)
+    notes = window_notes(layout) + exception_notes(layout)
+    return Diagram(n_folds, ticks, rows, arrows, captions, notes)

@@ -1,0 +1,249 @@
+"""Binding a recipe to a data set: the last checks before any fit."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._compat import has_valid_parameters
+from ..._data import containers
+from ..._data.columns import select_features
+from ..._data.dataset import Dataset
+from ..._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
+from ..._messages import listing
+from ..spec.fit_keywords import Routes, find_routes
+from ..spec.learners import (
+    Anatomy,
+    fresh_clone,
+    is_classifier,
+    plain_steps,
+    runs_own_code,
+)
+from ..spec.method import Method
+from ..spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
+from ..spec.recipes import Recipe
+from ..spec.signatures import Call
+from .naming import name_appended
+from .readout import Readout
+from .seeds import response_label
+
+
+@dataclass(frozen=True, eq=False)
+class BoundRecipe:
+    """All that a worker needs to fit one nuisance and to predict with it."""
+
+    data: Dataset
+    readout: Readout
+    calls: dict[str, Call]
+    learner: Any = None  # unfitted, unless it is frozen
+    is_classifier: bool = False
+    is_event: bool = False  # whether its response may honestly have only one class
+    fit_params: dict[str, Any] = field(default_factory=dict)
+    routes: Routes = field(default_factory=Routes)
+    anatomy: Anatomy = field(default_factory=Anatomy)  # without its key
+    response_label: str = ""  # goes into the seed
+
+    @property
+    def name(self) -> str:
+        return self.readout["name"]
+
+    @cached_property
+    def is_validated(self) -> bool:
+        """Whether the learner's parameters are known to be valid for every fit."""
+        steps = plain_steps(self.learner)
+        parts = {self.learner, *steps} if steps else set()
+        return bool(parts) and all(
+            runs_own_code(part, "fit") and has_valid_parameters(part) for part in parts
+        )
+
+    @cached_property
+    def for_training(self) -> "BoundRecipe | None":
+        """The same with the data to train on, if that is not the data to predict."""
+        data = self.data.to_train.get(self.readout["response"] or "")
+        return None if data is None else replace(self, data=data)
+
+    @property
+    def fit_traits(self) -> str:
+        """What the data adds to the recipe, and two equal fits must agree on."""
+        readout = self.readout
+        names = readout["categories"], readout.get("renamed"), readout["originals"]
+        return repr((readout["features"], names, self.is_event))
+
+
+def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
+    readout = Readout(
+        name=recipe.name,
+        predict=None,
+        method=recipe.method,
+        is_transformer=recipe.is_transformer,
+        features=None,
+        inputs=list(recipe.inputs),
+        categories={},
+        by=None,
+        vary=None,
+        levels=[],
+        columnwise=isinstance(recipe.declared, ColumnwiseNuisance),
+        classes=None,
+        response=None,
+        rows=None,
+        originals={},
+    )
+    declared = recipe.declared
+    if isinstance(declared, FunctionNuisance):
+        readout["predict"] = recipe.to_predict["predict"].plain()
+        return BoundRecipe(data, readout, recipe.to_fit)
+    _read_columns(readout, recipe, declared, data)
+    calls = dict(recipe.to_fit)
+    if declared.response == "y" and "y" not in data.variables:
+        calls.pop("response", None)
+    classifies = is_classifier(declared.estimator)
+    _read_response(readout, recipe, method, data, classifies)
+    if recipe.is_frozen:
+        return BoundRecipe(data, readout, calls, declared.estimator, classifies)
+    learner = fresh_clone(declared.estimator, recipe.anatomy.clones_share)
+    return BoundRecipe(
+        data,
+        readout,
+        calls,
+        learner,
+        classifies,
+        recipe.method in ("predict_proba", "predict")
+        and readout["classes"] == [0, 1]
+        and declared.response in data.events,
+        dict(declared.fit_params or {}),
+        find_routes(learner, recipe.name, declared, data.variables),
+        replace(recipe.anatomy, key=None),
+        response_label(declared.response),
+    )
+
+
+def _read_columns(
+    readout: Readout, recipe: Recipe, declared: Nuisance, data: Dataset
+) -> None:
+    name = recipe.name
+    features = select_features(
+        data.schema, data.X, declared.features, f"features of nuisance {name!r}"
+    )
+    appended = [*recipe.inputs, *filter(None, [declared.vary])]
+    width = containers.n_columns(data.X)
+    if appended and width == 0:
+        features = []
+    if appended and features != [] and width is None:
+        raise ValueError(
+            f"Nuisance {name!r} appends {appended[0]!r} to X, but X has no columns to "
+            "put it beside. Make X a data frame, and pick its text column with a "
+            "ColumnTransformer(remainder='passthrough'); or set features=[]."
+        )
+    readout["features"] = features
+    readout["by"], readout["vary"] = declared.by, declared.vary
+    split_by = declared.by or declared.vary
+    if split_by is not None:
+        purpose = f"{'by' if declared.by else 'vary'} of nuisance {name!r}"
+        readout["levels"] = _discrete_levels(
+            split_by, data.variables[split_by], purpose
+        )
+    if appended:
+        name_appended(readout, appended, recipe, data)
+
+
+def _discrete_levels(variable: str, values: np.ndarray, purpose: str) -> list[Any]:
+    levels = sorted_levels(variable, values)
+    if is_numeric(values) and len(levels) > MAX_NUMERIC_LEVELS:
+        whole = all(level == round(level) for level in levels)
+        if not whole or len(levels) > MAX_LEVELS:
+            raise ValueError(
+                f"Unknown label type: {purpose} needs a discrete variable, but "
+                f"{variable} is continuous, with {len(levels):,} distinct values. Bin "
+                "it, or model it with a regressor."
+            )
+    return levels
+
+
+def _read_response(
+    readout: Readout, recipe: Recipe, method: Method, data: Dataset, classifies: bool
+) -> None:
+    declared = recipe.declared
+    assert isinstance(declared, Nuisance)
+    response = declared.response
+    if not isinstance(response, str) or response not in data.variables:
+        return
+    values, name = data.variables[response], recipe.name
+    if recipe.anatomy.holds_frozen_classifier and not recipe.is_frozen:
+        _check_not_recoded(name, response, data.level_names.get(response, []))
+    if recipe.is_frozen:
+        if not _read_frozen_response(readout, declared, data, classifies):
+            return
+    elif classifies and (readout["columnwise"] or values.ndim == 1):
+        values = values.ravel()
+        if declared.rows is not None:  # outside them, the response may be missing
+            values = values[~pd.isna(values)]
+        purpose = f"the classifier of nuisance {name!r}"
+        readout["classes"] = classes = _discrete_levels(response, values, purpose)
+        if len(classes) < 2:
+            raise ValueError(
+                f"{response} is constant, so {purpose} has only one class to learn. "
+                "Check how it was coded or filtered."
+            )
+    elif not (classifies or recipe.is_transformer or is_numeric(values)):
+        raise ValueError(
+            f"Unknown label type: nuisance {name!r} is a regressor, but {response} is "
+            f"not numeric (such as {values.flat[0]!r}). Use a classifier, or code "
+            f"{response} as numbers."
+        )
+    if classifies:
+        scorable = recipe.method == "predict_proba" and readout["classes"] is not None
+    else:
+        scorable = recipe.method == "predict"
+    mask = recipe.to_fit.get("rows")
+    if mask and set(mask.names) & set(method.recipes):
+        return
+    if mask and readout["columnwise"]:  # whose columns may each have their own rows
+        scorable &= not mask.function
+    if scorable:
+        readout["response"] = response
+        readout["rows"] = mask.plain() if mask else None
+
+
+def _check_not_recoded(name: str, response: str, levels: list[Any]) -> None:
+    if levels != list(range(len(levels))):
+        raise ValueError(
+            f"The learner of nuisance {name!r} is trained on {listing(levels)} of "
+            f"{response} recoded as 0, 1, ..., which the frozen classifier inside it "
+            f"does not know. Freeze the whole learner, or code {response} that way."
+        )
+
+
+def _read_frozen_response(
+    readout: Readout, declared: Nuisance, data: Dataset, classifies: bool
+) -> bool:
+    """Align a frozen learner with its response, and tell whether it predicts that."""
+    response = str(declared.response)
+    values, levels = data.variables[response], data.level_names.get(response)
+    classes = list(getattr(declared.estimator, "classes_", ())) if classifies else []
+    if levels is None:
+        # It is never trained, so its response may be "y" only because that is default.
+        if not classifies:
+            return is_numeric(values)
+        if values.ndim > 1 or np.ndim(classes[:1]) > 1:
+            return False
+        if not set(pd.unique(values)) <= set(classes):
+            return False
+        readout["classes"] = np.asarray(classes).tolist()
+    elif classifies:
+        if set(classes) != set(levels):
+            raise ValueError(
+                f"The frozen classifier of nuisance {readout['name']!r} knows the "
+                f"classes {listing(classes)}, but {response} has {listing(levels)}. "
+                f"Code {response} as it was when the classifier was fitted."
+            )
+        readout["classes"] = list(range(len(levels)))
+        readout["originals"]["response"] = levels
+    elif levels != [0, 1]:
+        raise ValueError(
+            f"The frozen regressor of nuisance {readout['name']!r} needs {response} "
+            f"coded 0 for the reference and 1 otherwise; got {listing(levels)}. "
+            "Recode it, or freeze a classifier."
+        )
+    return True

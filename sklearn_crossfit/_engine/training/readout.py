@@ -1,0 +1,189 @@
+"""Turning a fitted model into a nuisance's values for some rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NotRequired, TypedDict
+
+import numpy as np
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+from ..._data import containers
+from ..._data.isolation import private_copy
+from ..._data.rows import Rows
+from ..._data.variables import check_finite, level_codes
+from ..._messages import counted
+from ..spec.learners import runs_own_code
+from ..spec.signatures import Call
+
+
+class Readout(TypedDict):
+    """How a nuisance's models are used. Plain, because estimators pickle it."""
+
+    name: str
+    predict: dict[str, Any] | None  # the plain Call of a FunctionNuisance
+    method: str
+    is_transformer: bool
+    features: list[int] | None
+    inputs: list[str]
+    categories: dict[str, dict[Any, Any]]  # appended variable -> level -> its name
+    by: str | None
+    vary: str | None
+    levels: list[Any]  # of by or vary
+    columnwise: bool
+    classes: list[Any] | None
+    response: str | None  # the variable that it can be scored against
+    rows: dict[str, Any] | None  # the plain Call for the rows that it can be scored on
+    # A learner may know a recoded "vary" or "response" by its original levels.
+    originals: dict[str, list[Any]]
+    # These two are not in format 1.
+    renamed: NotRequired[dict[str, str]]  # appended variable -> its column's name
+    numbered: NotRequired[bool]  # whether appended columns get integer labels
+
+
+def names_to_predict(readout: Readout) -> list[str]:
+    call = readout["predict"]
+    return readout["inputs"] if call is None else list(call["required"].values())
+
+
+def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
+    """Return the learner's X: the chosen features, the inputs, the varied column."""
+    X, features = rows["X"], readout["features"]
+    appended = {name: rows[name] for name in readout["inputs"]}
+    if readout["vary"] is not None:
+        if "vary" in readout["originals"]:
+            varied = containers.to_numpy(readout["originals"]["vary"])[varied]
+        appended[readout["vary"]] = varied
+    if features or (features is not None and not appended):
+        X = containers.take_columns(X, features)
+    if not appended:
+        return X
+    blocks: dict[str, Any] = {}
+    for name, values in appended.items():
+        levels = readout["categories"].get(name)
+        label = readout.get("renamed", {}).get(name, name)
+        new = _indicators(label, values, levels) if levels else {label: values}
+        containers.add_columns(blocks, new)
+    numbered = readout.get("numbered", False)
+    return containers.append_columns(X, blocks, keep=features != [], numbered=numbered)
+
+
+def training_matrix(readout: Readout, rows: Rows) -> Any:
+    vary = readout["vary"]
+    return design_matrix(readout, rows, None if vary is None else rows[vary])
+
+
+def _indicators(
+    name: str, values: np.ndarray, levels: dict[Any, Any]
+) -> dict[str, np.ndarray]:
+    codes = level_codes(name, values, list(levels))
+    if len(levels) <= 2:
+        return {name: codes}
+    return {
+        f"{name}_{label}": (codes == code).astype(np.int64)
+        for code, label in enumerate(levels.values())
+    }
+
+
+def learners_in(readout: Readout, model: Any) -> list[Any]:
+    """Return the learners of a model, which has one for each column and level."""
+    columns = model if readout["columnwise"] else [model]
+    if readout["by"] is None:
+        return list(columns)
+    return [learner for by_level in columns for learner in by_level.values()]
+
+
+def predict_rows(
+    readout: Readout,
+    model: Any,
+    rows: Rows,
+    method: Callable[[Any, Any], Any] | None = None,
+) -> Any:
+    """`method(learner, X)` stands in for the learners' own, if it is given."""
+
+    def call(learner: Any, varied: Any = None) -> Any:
+        # Each call gets its own X, because a learner with copy=False writes to it.
+        X = design_matrix(readout, rows, varied)
+        return (
+            _as_array(readout, method(learner, X))
+            if method
+            else _call(readout, learner, X)
+        )
+
+    def at_levels(part: Any) -> Any:
+        if readout["by"] is not None:
+            return _side_by_side([call(learner) for learner in part.values()])
+        if readout["vary"] is not None:
+            levels = containers.to_numpy(readout["levels"])[:, None]
+            return _side_by_side([call(part, v.repeat(len(rows))) for v in levels])
+        return call(part)
+
+    if readout["predict"] is not None:
+        values = Call(**readout["predict"])(rows, model=private_copy(model))
+        values = _as_array(readout, values)
+    elif readout["columnwise"]:
+        values = _side_by_side([at_levels(part) for part in model])
+    else:
+        values = at_levels(model)
+    what = f"The prediction of nuisance {readout['name']!r}"
+    check_one_per_row(what, values, len(rows))
+    if not readout["is_transformer"]:  # which may pass missing values on
+        check_finite(what, values)
+    return values
+
+
+def _side_by_side(parts: list[Any]) -> np.ndarray:
+    return np.stack([containers.dense(part) for part in parts], axis=1)
+
+
+def _call(readout: Readout, learner: Any, X: Any) -> Any:
+    if readout["method"] != "predict_proba":
+        return _as_array(readout, getattr(learner, readout["method"])(X))
+    values = _predict_proba(learner, X)
+    if isinstance(values, list):  # one array per output
+        return _side_by_side([_probabilities(part) for part in values])
+    values = np.array(values)
+    classes = readout["originals"].get("response", readout["classes"])
+    fitted = list(getattr(learner, "classes_", ()))
+    if classes is not None and fitted != classes and set(fitted) == set(classes):
+        values = values[:, [fitted.index(label) for label in classes]]
+    return _probabilities(values)
+
+
+def _predict_proba(learner: Any, X: Any) -> Any:
+    """A binary logit's checks cost ten times its arithmetic, which is repeated here."""
+    if (
+        type(learner) is LogisticRegression
+        and type(X) is type(learner.coef_) is np.ndarray
+        and X.dtype == learner.coef_.dtype == np.float64
+        and learner.coef_.shape == (1, *X.shape[1:])
+        and "feature_names_in_" not in vars(learner)
+        and runs_own_code(learner, "predict_proba", "decision_function")
+        and math.isfinite(np.vdot(X, X))
+    ):
+        second = expit(X @ learner.coef_.T + learner.intercept_)
+        return np.concatenate([1 - second, second], axis=1)
+    return learner.predict_proba(X)
+
+
+def _probabilities(values: np.ndarray) -> np.ndarray:
+    return values[:, 1].copy() if values.shape[1:] == (2,) else values
+
+
+def _as_array(readout: Readout, values: Any) -> Any:
+    if containers.is_sparse(values):
+        return values.tocsr(copy=True)
+    # A copy, because the model may write its next prediction to the same array.
+    values = private_copy(containers.to_numpy(values))
+    if values.shape[1:] == (1,) and not readout["is_transformer"]:
+        # A column would broadcast against a variable into an n-by-n array.
+        return values[:, 0]
+    return values
+
+
+def check_one_per_row(what: str, values: Any, n_rows: int) -> None:
+    if values.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"{what} has shape {values.shape} for {counted(n_rows, 'row')}. "
+            "It needs one value or row for each."
+        )

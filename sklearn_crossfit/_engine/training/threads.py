@@ -1,0 +1,47 @@
+"""Limits on the threads that learners start."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from ..spec.learners import Path, follow, set_parameter
+from ..workers.conditions import applied_conditions
+from .binding import BoundRecipe
+
+
+def capped_jobs(
+    bound: BoundRecipe, learners: list[Any]
+) -> AbstractContextManager[None]:
+    """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
+    paths, limit = bound.anatomy.threaded, applied_conditions().max_threads
+    if limit is None or not paths:
+        return nullcontext()
+    # A constant that stands in for the learner has none of its parts.
+    return _capped(
+        [m for m in learners if type(m) is type(bound.learner)], paths, limit
+    )
+
+
+@contextmanager
+def _capped(learners: Iterable[Any], paths: list[Path], limit: int) -> Iterator[None]:
+    lowered = []
+    for learner in learners:
+        for path in paths:
+            part = follow(learner, path)
+            n_jobs = follow(part, ("n_jobs",))
+            if _exceeds(part, n_jobs, limit):
+                lowered.append((learner, path, n_jobs))
+                set_parameter(part, "n_jobs", limit)
+    try:
+        yield
+    finally:
+        for learner, path, n_jobs in lowered:
+            set_parameter(follow(learner, path), "n_jobs", n_jobs)
+
+
+def _exceeds(part: Any, n_jobs: int | None, limit: int) -> bool:
+    if n_jobs is None:
+        # One job in scikit-learn, but every core in these.
+        packages = {base.__module__.partition(".")[0] for base in type(part).__mro__}
+        return bool(packages & {"lightgbm", "xgboost"})
+    return not 0 < n_jobs <= limit

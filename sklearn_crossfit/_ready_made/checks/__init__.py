@@ -1,1 +1,0 @@
-"""Signs that a number cannot be trusted, as functions of data and predictions."""

@@ -1,1 +1,0 @@
-"""Questions that only some ready-made estimators answer after their fit."""

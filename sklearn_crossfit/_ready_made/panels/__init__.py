@@ -1,1 +1,0 @@
-"""Estimators for units that are observed in several periods."""

@@ -1,0 +1,115 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.random_projection import GaussianRandomProjection
+from sklearn.tree import ExtraTreeRegressor
+
+from sklearn_crossfit import Nuisance, crossfit_multi
+from tests.engine.execution.parts import (
+    DATA,
+    assert_same_bits,
+    forests,
+    linear,
+    make_data,
+)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_method_gives_the_same_bits_alone_and_in_any_batch(n_jobs):
+    alone = forests(random_state=3).fit(**DATA)
+    assert_same_bits(alone, forests(random_state=3, n_jobs=n_jobs).fit(**DATA))
+    methods = {
+        "before": forests(fold_allocation="disjoint", n_repeats=3),
+        "other K": linear(RandomForestRegressor(3), n_folds=4),
+        "it": forests(),
+    }
+    result = crossfit_multi(methods, **DATA, random_state=3, n_jobs=n_jobs)
+    assert_same_bits(alone, result["it"])
+
+
+def test_large_linear_fits_give_the_same_bits_in_workers():
+    data = make_data(20_000)
+    data["X"] = np.asfortranarray(np.random.default_rng(1).normal(size=(20_000, 40)))
+    assert_same_bits(*(linear(random_state=0, n_jobs=n).fit(**data) for n in (1, 2)))
+
+
+def test_seeds_differ_by_response_window_and_repetition():
+    forest = RandomForestRegressor(1)
+    fitted = linear(forest, forest, n_repeats=2, random_state=0).fit(**DATA)
+    seeds = [m.random_state for r in fitted.models_.values() for p in r for m in p]
+    assert len(set(seeds)) == 20
+    assert forest.random_state is None
+
+
+def test_a_learners_own_seed_is_kept():
+    fitted = linear(RandomForestRegressor(1, random_state=7), random_state=0).fit(
+        **DATA
+    )
+    assert {model.random_state for model in fitted.models_["g"][0]} == {7}
+
+
+def test_seeds_reach_every_depth_and_leave_global_state_alone():
+    search = GridSearchCV(
+        make_pipeline(GaussianRandomProjection(2), Ridge()),
+        {"ridge": [ExtraTreeRegressor(), ExtraTreeRegressor(max_depth=2)]},
+        cv=KFold(2, shuffle=True),
+    )
+    before = np.random.get_state()
+    fits = [
+        linear(search, n_folds=2, random_state=s).fit(**DATA) for s in (0, 0, 1, None)
+    ]
+    assert_same_bits(fits[0], fits[1])
+    assert len({fit.estimate_ for fit in fits}) == 3
+    assert all(map(np.array_equal, before, np.random.get_state()))
+
+
+@pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng])
+def test_a_generator_as_random_state_is_reproducible(make):
+    assert_same_bits(*(linear(random_state=make(0)).fit(**DATA) for _ in range(2)))
+
+
+def seed_for(response):
+    forest = Nuisance(RandomForestRegressor(1), response=response)
+    return (
+        linear(forest, n_folds=2, random_state=0)
+        .fit(**DATA)
+        .models_["g"][0][0]
+        .random_state
+    )
+
+
+def test_responses_that_differ_in_an_operator_or_a_keyword_get_different_seeds():
+    def scaled(y, k):
+        return y * k
+
+    responses = [
+        lambda y: y + 1,
+        lambda y: y - 1,
+        partial(scaled, k=1),
+        partial(scaled, k=2),
+    ]
+    assert len({seed_for(response) for response in responses}) == 4
+
+
+def test_a_counter_in_a_response_does_not_move_its_seed():
+    calls = 0
+
+    def counting(y):
+        nonlocal calls
+        calls += 1
+        return y
+
+    assert seed_for(counting) == seed_for(counting)
+
+
+def test_asking_for_the_plan_does_not_change_the_fit():
+    first, second = (linear(random_state=np.random.RandomState(0)) for _ in range(2))
+    first.plan(**DATA)
+    assert_same_bits(first.fit(**DATA), second.fit(**DATA))
+    with pytest.raises(ValueError, match="would use up"):
+        linear(cv=KFold().split(DATA["X"])).plan(**DATA)

@@ -1,0 +1,120 @@
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import pytest
+from sklearn.ensemble import BaggingRegressor
+from sklearn.linear_model import Ridge
+
+from sklearn_crossfit import CrossFitWarning, crossfit_multi
+from tests.engine.execution.parts import DATA, Scripted, linear
+
+
+@pytest.mark.parametrize(
+    ("backend", "n_jobs"), [("loky", 1), ("loky", 2), ("threading", 2)]
+)
+def test_a_warning_in_every_fold_is_shown_once_with_its_source(backend, n_jobs):
+    noisy = Scripted(warning="slow to converge, gap {:.3e}")
+    with joblib.parallel_config(backend), pytest.warns(FutureWarning) as shown:
+        linear(m=noisy, n_repeats=2, n_jobs=n_jobs).fit(**DATA)
+    assert len(shown) == 1
+    assert str(shown[0].message).startswith("slow to converge")
+    assert str(shown[0].message).endswith("[nuisance 'm', in 10 fits]")
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_users_warning_filters_apply_inside_fits(n_jobs):
+    estimator = linear(Scripted(warning="slow"), n_jobs=n_jobs, max_fail=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(FutureWarning, match="(?s)slow.*2 failed"):
+            estimator.fit(**DATA)
+        warnings.filterwarnings("ignore", "slow", module=Scripted.__module__)
+        assert estimator.fit(**DATA).failures_ == []
+
+
+def test_warnings_from_a_learners_own_threads_are_shown_once_too():
+    learner = BaggingRegressor(Scripted(warning="slow"), n_estimators=4, n_jobs=2)
+    with joblib.parallel_config("threading"), pytest.warns(FutureWarning) as shown:
+        linear(learner, n_jobs=1).fit(**DATA)
+    assert [str(one.message) for one in shown] == ["slow [nuisance 'g', in 5 fits]"]
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_filters_on_a_category_of_ones_own_apply_inside_fits(n_jobs):
+    class Mine(UserWarning):
+        pass
+
+    class Warner(Ridge):
+        def fit(self, X, y):
+            warnings.warn("hm", Mine, stacklevel=1)
+            return super().fit(X, y)
+
+    estimator = linear(Warner(), n_jobs=n_jobs)
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", Mine)
+        assert estimator.fit(**DATA).failures_ == []
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", Mine)
+        with pytest.raises(Mine, match="Raised while fitting"):
+            estimator.fit(**DATA)
+
+
+def test_a_running_fit_leaves_other_threads_their_warnings_and_filters():
+    inside, resume = threading.Event(), threading.Event()
+
+    def pause(learner, X):
+        inside.set()
+        resume.wait()
+
+    with warnings.catch_warnings(record=True, action="always") as shown:
+        before = list(warnings.filters), warnings.showwarning
+        with ThreadPoolExecutor(1) as thread:
+            fit = thread.submit(linear(Scripted(fails_if=pause)).fit, **DATA)
+            inside.wait()
+            warnings.warn("unrelated", stacklevel=1)
+            at_once = [str(one.message) for one in shown]
+            warnings.filterwarnings("ignore", "set meanwhile")
+            resume.set()
+        fit.result()
+        assert at_once == [str(one.message) for one in shown] == ["unrelated"]
+        assert warnings.filters[0][1].pattern == "set meanwhile"
+        assert (warnings.filters[1:], warnings.showwarning) == before
+
+
+class Doubter(Ridge):
+    def fit(self, X, y):
+        warnings.warn(f"mean is {y.mean():.4f}", CrossFitWarning, stacklevel=1)
+        return super().fit(X, y)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_learners_doubt_is_kept_once_by_every_method_that_uses_it(n_jobs):
+    methods = {"a": linear(Doubter()), "b": linear(Doubter()), "clean": linear()}
+    with warnings.catch_warnings(action="ignore"):
+        result = crossfit_multi(methods, **DATA, n_jobs=n_jobs)
+    (text,) = result["a"].warnings_
+    assert text.startswith("mean is")
+    assert text.endswith("[nuisance 'g']")
+    assert (result["b"].warnings_, result["clean"].warnings_) == ([text], [])
+
+
+def test_a_learners_doubt_that_is_an_error_does_not_fail_its_fit():
+    with pytest.raises(CrossFitWarning) as raised:
+        linear(Doubter()).fit(**DATA)
+    assert not hasattr(raised.value, "__notes__")
+
+
+def test_a_category_with_arguments_of_its_own_is_shown_as_that_category():
+    class Slow(RuntimeWarning):
+        def __init__(self, steps, gap):
+            super().__init__(f"{steps} steps, gap {gap}")
+
+    class Warner(Ridge):
+        def fit(self, X, y):
+            warnings.warn(Slow(5, 0.1), stacklevel=1)
+            return super().fit(X, y)
+
+    with pytest.warns(Slow, match="5 steps, gap 0.1 .nuisance 'g', in 5 fits"):
+        linear(Warner()).fit(**DATA)
