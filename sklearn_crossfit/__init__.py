@@ -15,6 +15,7 @@ from ._causal.meta_learners.t_learner import TLearner
 from ._causal.meta_learners.x_learner import XLearner
 from ._defaults.learners import DefaultClassifier, DefaultRegressor
 from ._engine.schedule.plan import Plan
+from ._engine.schedule.time_folds import TimeFolds
 from ._engine.spec.nuisance import FunctionNuisance, Nuisance
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
@@ -53,6 +54,7 @@ __all__ = [
     "Score",
     "Study",
     "TLearner",
+    "TimeFolds",
     "XLearner",
     "crossfit_multi",
     "crossfit_study",

@@ -116,7 +116,8 @@ def check_enough_folds(graph: Graph, n_folds: int) -> int:
 
 
 def window_widths(graph: Graph, n_folds: int) -> dict[str, int]:
-    default = n_folds - max(graph.eval_folds, 1)
+    """Return how many folds each nuisance trains on, of the `n_folds` in a panel."""
+    default = max(n_folds - max(graph.eval_folds, 1), 1)  # in-sample, there is one fold
     if not graph.overlaps:
         explicit, n_default = _claims(graph)
         default = (default - explicit) // max(n_default, 1)

@@ -1,4 +1,4 @@
-"""One panel as rows, blocks and arrows, for the plot and the HTML view to draw."""
+"""One panel as rows, bars and arrows, for the plot and the HTML view to draw."""
 
 from itertools import groupby
 from typing import NamedTuple
@@ -26,7 +26,7 @@ FEEDS_NESTED = "nested: those for a fold come from a copy trained without it"
 _LETTER_SHARE = 1 / 45  # of the grid's width
 
 
-class Block(NamedTuple):
+class Bar(NamedTuple):
     start: int
     width: int  # one fold, unless there are too many to tell apart
     mark: str
@@ -36,7 +36,7 @@ class Block(NamedTuple):
 class Row(NamedTuple):
     name: str
     column: int  # of its node in the graph
-    blocks: list[Block]
+    bars: list[Bar]
 
 
 class Arrow(NamedTuple):
@@ -47,7 +47,7 @@ class Arrow(NamedTuple):
 
 class Diagram(NamedTuple):
     n_folds: int
-    ticks: range
+    ticks: dict[int, int]  # the fold of each labelled column
     rows: list[Row]  # the instances, the target, and any refit
     arrows: list[Arrow]  # between rows
     captions: dict[str, str]  # by mark
@@ -63,39 +63,41 @@ class Diagram(NamedTuple):
         return {False: FEEDS, True: FEEDS_NESTED} if nests else {False: FEEDS}
 
 
-def _blocks(n_folds: int, folds: tuple[int, ...], mark: str) -> list[Block]:
-    chosen = set(folds)
+def _bars(columns: tuple[int, ...], folds: tuple[int, ...], mark: str) -> list[Bar]:
+    n_folds, used = len(columns), set(folds)
+    chosen = {column for column, fold in enumerate(columns) if fold in used}
     merge = chosen.__contains__ if n_folds > MAX_FOLDS_DRAWN else None
-    blocks = []
+    bars = []
     for _, (start, *rest) in groupby(range(n_folds), merge):
         width, is_used = 1 + len(rest), start in chosen
         letter = mark if is_used and width / n_folds > _LETTER_SHARE else ""
-        blocks.append(Block(start, width, mark if is_used else IDLE, letter))
-    return blocks
+        bars.append(Bar(start, width, mark if is_used else IDLE, letter))
+    return bars
 
 
 def describe_panel(layout: Layout, panel: int) -> Diagram:
-    n_folds, instances = layout.n_folds, layout.instances
+    columns, instances = layout.scheme.folds_of(panel), layout.instances
+    n_folds = len(columns)
     rows, arrows, last_column = [], [], 0
     for user, name in enumerate(marked_names(layout)):
         instance = instances[user]
         # A column for each node with inputs, so that no arrow runs down through a node.
         last_column += bool(instance.deps)
-        blocks = _blocks(n_folds, layout.train_folds(panel, instance), TRAIN)
-        rows.append(Row(name, last_column if instance.deps else 0, blocks))
+        bars = _bars(columns, layout.train_folds(panel, instance), TRAIN)
+        rows.append(Row(name, last_column if instance.deps else 0, bars))
         arrows += [
             Arrow(source, user, is_nested(layout, instance, nuisance))
             for nuisance, source in instance.deps.items()
         ]
-    blocks = _blocks(n_folds, layout.held_out_folds(panel), EVALUATE)
-    rows.append(Row(target_name(layout), last_column + 1, blocks))
+    bars = _bars(columns, layout.held_out_folds(panel), EVALUATE)
+    rows.append(Row(target_name(layout), last_column + 1, bars))
     arrows += [Arrow(i, len(instances), False) for i in layout.outputs.values()]
     if (refit := layout.graph.refit) is not None:
-        blocks = _blocks(n_folds, tuple(range(n_folds)), TRAIN)
-        rows.append(Row(refit_name(refit), last_column + 1 + bool(refit.deps), blocks))
+        bars = _bars(columns, layout.refit_folds(), TRAIN)
+        rows.append(Row(refit_name(refit), last_column + 1 + bool(refit.deps), bars))
         arrows += [Arrow(len(instances), len(instances) + 1, False)] * bool(refit.deps)
     step = 1 if n_folds <= MAX_FOLDS_DRAWN else 5 * -(-n_folds // 50)
     captions = {TRAIN: "trained on", EVALUATE: target_caption(layout)}
-    ticks = range(0, n_folds, step)
+    ticks = dict(list(enumerate(columns))[::step])
     notes = window_notes(layout) + exception_notes(layout)
     return Diagram(n_folds, ticks, rows, arrows, captions, notes)

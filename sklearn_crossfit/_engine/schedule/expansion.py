@@ -65,8 +65,8 @@ class Steps:
             # Only with one window for all do the remaining folds determine a fit.
             self._seen_fits.clear()
             self._seen_predictors.clear()
-        self._windows = [layout.rotate(i.window, panel) for i in layout.instances]
-        self._reach = [layout.rotate(i.reach, panel) for i in layout.instances]
+        self._windows = [layout.place(i.window, panel) for i in layout.instances]
+        self._reach = [layout.place(i.reach, panel) for i in layout.instances]
         tops = {p: self._predictor(p, 0, 0) for p in layout.outputs.values()}
         return self._one_per_instance(panel, tops)
 

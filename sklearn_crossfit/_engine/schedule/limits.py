@@ -5,6 +5,7 @@ from math import comb
 from ..spec.settings import MAX_REPEATS
 from .allocation import instance_counts, nesting_depths, sharing_sets, window_widths
 from .graph import Graph
+from .layout import Scheme
 
 MAX_FOLDS = 5_000
 MAX_FITS = 100_000  # per repetition
@@ -49,8 +50,9 @@ def too_many_fits(
     )
 
 
-def check_plan_size(graph: Graph, n_folds: int) -> None:
-    count, is_exact = _count_fits(graph, n_folds)
+def check_plan_size(graph: Graph, scheme: Scheme) -> None:
+    count, is_exact = _count_fits(graph, scheme)
+    n_folds = scheme.n_folds
     # Frozen instances are never fitted, but every panel has to walk through them.
     n_walked = n_folds * sum(instance_counts(graph).values())
     if n_walked > max(count, MAX_FITS * _BOUND_SLACK):
@@ -64,18 +66,20 @@ def check_plan_size(graph: Graph, n_folds: int) -> None:
         raise too_many_fits(graph, n_folds, described, limit)
 
 
-def _count_fits(graph: Graph, n_folds: int) -> tuple[int, bool]:
+def _count_fits(graph: Graph, scheme: Scheme) -> tuple[int, bool]:
     """Return the number of fits or an upper bound on it, and which of the two."""
-    names = [node.name for node in graph.trained]
-    counts, widths = instance_counts(graph), window_widths(graph, n_folds)
+    names, n_folds = [node.name for node in graph.trained], scheme.n_folds
+    counts, widths = instance_counts(graph), window_widths(graph, scheme.size)
     distinct = len({node.fit_kind for node in graph.trained}) == len(names)
     sets = sharing_sets(graph)
     once_each = all(counts[name] == 1 for name in names)
     if sets == [set(names)] and once_each and len({widths[n] for n in names}) == 1:
         depths, width = nesting_depths(graph, sets[0]), widths[names[0]]
         sizes = [width - depth for name in names for depth in depths[name]]
+        if scheme.n_blocks:  # panels have no block in common
+            return n_folds * sum(comb(width, n) for n in sizes), distinct
         return sum(_subsets_of_windows(n_folds, width, n) for n in sizes), distinct
-    is_exact = distinct and once_each and n_folds not in widths.values()
+    is_exact = distinct and once_each and scheme.size not in widths.values()
     for sharing in sets:
         for name, copies in _copies_per_panel(graph, sharing, widths).items():
             counts[name] *= copies

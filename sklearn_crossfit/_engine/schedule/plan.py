@@ -11,7 +11,7 @@ from ..._stored import FORMAT, check_format
 from .allocation import check_enough_folds
 from .expansion import Steps
 from .graph import Graph, Node
-from .layout import Layout, lay_out
+from .layout import KINDS, Layout, Scheme, lay_out
 from .limits import check_plan_size
 from .plan_html import plan_html
 from .plan_plot import plot_plan
@@ -27,9 +27,14 @@ class Plan:
     Attributes
     ----------
     n_folds : int
-        The number of folds, which is also the number of panels.
+        The number of folds that are tested, which is also the number of panels.
+    n_blocks : int
+        0 if each panel may train on all other folds. Otherwise each has training rows
+        of its own, which are cut into this many blocks. Blocks take the place of the
+        other folds, and are numbered after the folds, panel by panel.
     min_folds : int
-        The least number of folds that this graph and allocation work with.
+        The least number of folds that this graph and allocation work with; with
+        blocks, one more than the least number of those.
     n_fits : int
         Fits per repetition, nested copies included. Equal fits count once, and so
         do the models per level of a nuisance with ``by``. A learner's ``refit``
@@ -67,6 +72,10 @@ class Plan:
         return self._layout.n_folds
 
     @property
+    def n_blocks(self) -> int:
+        return self._layout.scheme.n_blocks
+
+    @property
     def min_folds(self) -> int:
         return self._layout.min_folds
 
@@ -102,7 +111,7 @@ class Plan:
             for instance in layout.instances
         ]
         if (refit := layout.graph.refit) is not None:
-            folds = tuple(range(self.n_folds))
+            folds = layout.refit_folds()
             records.append((-1, refit_name(refit), refit.name, folds, ()))
         columns = ["panel", "instance", "nuisance", "train_folds", "eval_folds"]
         return pd.DataFrame(records, columns=columns)
@@ -133,7 +142,7 @@ class Plan:
                 if predictors[copy].fit in row_of
             }
             records.append((fit.node.name, fit.folds, sources))
-        layout, folds = self._layout, tuple(range(self.n_folds))
+        layout, folds = self._layout, self._layout.refit_folds()
         if (refit := layout.graph.refit) is not None:
             sources = {}
             for panel, name in product(folds, refit.fit_deps):
@@ -151,7 +160,7 @@ class Plan:
         Parameters
         ----------
         panel : int, default=0
-            The panel. Each is the one before it, moved one fold to the right.
+            The panel. All have the same shape.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a figure of a fitting size.
 
@@ -190,7 +199,7 @@ class Plan:
             "eval_folds": graph.eval_folds,
             "nested": graph.nested,
             "refit": graph.refit and graph.refit._asdict(),
-            "n_folds": self.n_folds,
+            **self._layout.scheme._asdict(),
             "min_folds": self.min_folds,
         }
 
@@ -204,14 +213,30 @@ class Plan:
             state["nested"],
             Node(**state["refit"]) if state.get("refit") else None,
         )
-        self._layout = lay_out(graph, state["n_folds"], state["min_folds"])
+        # Formats 1 and 2 have only n_folds.
+        scheme = Scheme(**{k: state[k] for k in Scheme._fields if k in state})
+        self._layout = lay_out(graph, scheme, state["min_folds"])
 
 
 @lru_cache(maxsize=32)
-def make_plan(graph: Graph, n_folds: int) -> Plan:
+def make_plan(graph: Graph, scheme: Scheme | int) -> Plan:
     """Check and build a plan. A simulation study asks for the same one many times."""
-    min_folds = check_enough_folds(graph, n_folds)
-    check_plan_size(graph, n_folds)
-    plan = Plan(lay_out(graph, n_folds, min_folds))
+    scheme = scheme if isinstance(scheme, Scheme) else Scheme(scheme)
+    if scheme.kind == "in_sample":  # with one fold, there is nothing to allocate
+        nodes = tuple(node._replace(train_folds=None) for node in graph.nodes)
+        graph = graph._replace(nodes=nodes, fold_allocation="overlap", nested=False)
+        min_folds = 1
+    elif scheme.n_blocks:  # no window may take in the test set, even to predict
+        min_folds = check_enough_folds(graph._replace(eval_folds=1), scheme.size)
+    else:
+        min_folds = check_enough_folds(graph, scheme.n_folds)
+    if graph.eval_folds > 1 and (scheme.n_blocks or scheme.kind == "in_sample"):
+        raise ValueError(
+            f"eval_folds={graph.eval_folds} needs folds that each train on all others, "
+            f"but with {KINDS[scheme.kind]} a panel has one test set. Leave eval_folds "
+            "at None."
+        )
+    check_plan_size(graph, scheme)
+    plan = Plan(lay_out(graph, scheme, min_folds))
     plan._steps = Steps(plan._layout)  # near the limit on fits, only this can tell
     return plan

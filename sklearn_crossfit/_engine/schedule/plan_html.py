@@ -4,7 +4,7 @@ from html import escape
 
 from .diagram import FILL, LETTER_COLOUR, Diagram, describe_panel
 from .layout import Layout
-from .plan_text import MAX_FOLDS_DRAWN, ROTATION, headline
+from .plan_text import MAX_FOLDS_DRAWN, headline, other_panels
 
 # In pixels. The font is monospaced, so that the width of a name is known.
 _CELL, _LETTER, _TOP, _RADIUS = 28, 8, 40, 4
@@ -24,7 +24,7 @@ def plan_html(layout: Layout, n_fits: int) -> str:
         f" {text}"
         for kind, text in diagram.arrow_captions.items()
     ]
-    lines += [*map(_text, diagram.notes), ROTATION]
+    lines += [*map(_text, diagram.notes), *other_panels(layout)]
     return (
         f"<div><b>{headline(layout, n_fits)}</b>"
         f'<div style="overflow:auto;max-height:40em">{_drawing(diagram)}</div>'
@@ -47,14 +47,16 @@ def _drawing(diagram: Diagram) -> str:
         for position, row in enumerate(diagram.rows)
     ]
     parts = [_label("folds in panel 0", grid, 10, "start")]
-    parts += [_label(f, grid + fold * (f + 0.5), _TOP - 10) for f in diagram.ticks]
+    parts += [
+        _label(f, grid + fold * (x + 0.5), _TOP - 10) for x, f in diagram.ticks.items()
+    ]
     for row, (x, y) in zip(diagram.rows, nodes, strict=True):
         parts += [
             _label(escape(row.name), margin, y, "end"),
             f'<path d="M{margin + 4} {y:g}H{grid}" {_STROKE} opacity="0.12"/>',
             f'<circle cx="{x:g}" cy="{y:g}" r="{_RADIUS}"/>',
         ]
-        for start, width, mark, letter in row.blocks:
+        for start, width, mark, letter in row.bars:
             left, size = grid + fold * start, fold * width
             parts.append(
                 f'<rect x="{left:g}" y="{y - _CELL / 2 + 2:g}" height="{_CELL - 4}" '

@@ -33,14 +33,14 @@ def plot_plan(layout: Layout, n_fits: int, panel: int, ax: Any) -> Any:
 
     ax.set(xlim=(left, diagram.n_folds - 0.5), ylim=(len(names) - 0.5, -0.5))
     ax.set_yticks(range(len(names)), names)
-    ax.set_xticks(diagram.ticks)
+    ax.set_xticks(list(diagram.ticks), map(str, diagram.ticks.values()))
     ax.xaxis.tick_top()
     ax.xaxis.set_label_position("top")
     ax.set_xlabel(f"folds in panel {panel}", x=1 - grid / (graph + grid) / 2)
     ax.tick_params(length=0)
     ax.grid(False)
     ax.spines[:].set_visible(False)
-    ax.set_title(headline(layout, n_fits), loc="left", fontsize="medium")
+    ax.set_title(label(headline(layout, n_fits), 64), loc="left", fontsize="medium")
     legend_below(ax, key, 8)
     return ax
 
@@ -69,13 +69,13 @@ def _draw_graph(ax: Any, diagram: Diagram, left: float, step: float) -> None:
 def _draw_grid(ax: Any, diagram: Diagram) -> None:
     for y, row in enumerate(diagram.rows):
         ax.broken_barh(
-            [(block.start - 0.5, block.width) for block in row.blocks],
+            [(bar.start - 0.5, bar.width) for bar in row.bars],
             (y - 0.42, 0.84),
-            facecolors=[FILL[block.mark] for block in row.blocks],
+            facecolors=[FILL[bar.mark] for bar in row.bars],
             edgecolor="white",
             linewidth=1.5 if diagram.n_folds <= MAX_FOLDS_DRAWN else 0,
         )
-        for start, width, mark, letter in row.blocks:
+        for start, width, mark, letter in row.bars:
             if letter:
                 x, colour = start + (width - 1) / 2, LETTER_COLOUR[mark]
                 ax.text(x, y, letter, color=colour, ha="center", va="center_baseline")

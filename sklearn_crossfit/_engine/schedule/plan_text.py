@@ -8,17 +8,35 @@ from .layout import Instance, Layout
 
 TRAIN, EVALUATE, IDLE = "T", "E", "."
 
-# With more folds only panel 0 is drawn; the others are its rotations.
+# With more folds only panel 0 is drawn; the others have its shape.
 MAX_FOLDS_DRAWN = 20
-ROTATION = "Panel p is panel 0 moved p folds to the right, wrapping around."
 _WIDTH = 88
+_KIND_NOTES = {
+    "time": "Folds are consecutive in time, and standard errors allow for that.",
+    "two_way": "A panel trains on the rows that share neither group with its test set.",
+}
 
 
 def headline(layout: Layout, n_fits: int) -> str:
-    return (
-        f"{layout.graph.fold_allocation}: {layout.n_folds} folds (at least "
-        f"{layout.min_folds}), {counted(n_fits, 'fit')} per repetition"
-    ) + ", 1 refit" * (layout.graph.refit is not None)
+    n_folds, n_blocks, kind = layout.scheme
+    shape = f"{n_folds} folds (at least {layout.min_folds})"
+    if n_blocks:
+        shape = (
+            f"{counted(n_folds, 'test set')} with {counted(n_blocks, 'block')} to "
+            f"train on (at least {layout.min_folds - 1})"
+        )
+    start = f"{layout.graph.fold_allocation}: {shape}"
+    if kind == "in_sample":
+        start = "in-sample: no cross-fitting"
+    refit = ", 1 refit" * (layout.graph.refit is not None)
+    return f"{start}, {counted(n_fits, 'fit')} per repetition{refit}"
+
+
+def other_panels(layout: Layout) -> list[str]:
+    """Say how the panels that are not drawn follow from panel 0."""
+    if layout.scheme.n_blocks or layout.n_folds == 1:
+        return ["Panel p tests fold p, and has the same shape."] * (layout.n_folds > 1)
+    return ["Panel p is panel 0 moved p folds to the right, wrapping around."]
 
 
 def exception(layout: Layout, instance: Instance) -> str | None:
@@ -26,6 +44,8 @@ def exception(layout: Layout, instance: Instance) -> str | None:
     node = instance.node
     if node.is_frozen:
         return "frozen: used as it is, whatever rows it has seen"
+    if layout.scheme.kind == "in_sample":
+        return "in-sample: trained on the rows that it predicts (cv='in_sample')"
     reasons = ["holds a frozen estimator"] if node.holds_frozen else []
     feeds = layout.feeds_on_window(instance)
     transformers = [n.name for n in feeds if n.is_transformer and not n.is_frozen]
@@ -53,15 +73,26 @@ def refit_name(node: Node) -> str:
 
 
 def window_notes(layout: Layout) -> list[str]:
+    """Say what the grid cannot: shared windows, the kind of split, and a refit."""
     notes = [
         f"{instance.name} trains on the window of {instance.node.window_of}"
         for instance in layout.instances
         if instance.node.window_of is not None
     ]
+    n_folds, n_blocks, kind = layout.scheme
+    if n_blocks:
+        notes.append(
+            f"Folds from {n_folds} on are blocks of one panel's training rows. A panel "
+            "sees no row outside its own folds."
+        )
+    if kind in _KIND_NOTES:
+        notes.append(_KIND_NOTES[kind])
     if (refit := layout.graph.refit) is not None:
-        note = f"{refit_name(refit)}: trained once on all folds, after the panels"
+        rows = "folds" if not n_blocks else "tested rows" if refit.deps else "rows"
+        note = f"{refit_name(refit)}: trained once on all {rows}, after the panels"
         if refit.deps:
-            note += f", from out-of-fold predictions of {' and '.join(refit.deps)}"
+            source = "in-sample" if kind == "in_sample" else "out-of-fold"
+            note += f", from {source} predictions of {' and '.join(refit.deps)}"
         notes.append(note)
     return notes
 
@@ -91,6 +122,8 @@ def target_name(layout: Layout) -> str:
 
 
 def target_caption(layout: Layout) -> str:
+    if layout.scheme.kind == "in_sample":
+        return "predicted, though not held out"
     if target_name(layout) != "target":
         return "held out, and predicted for the refit"
     if layout.graph.eval_folds:
@@ -99,16 +132,17 @@ def target_caption(layout: Layout) -> str:
 
 
 def _panel_lines(layout: Layout, panel: int) -> list[str]:
-    cell = len(str(layout.n_folds - 1))
+    columns = layout.scheme.folds_of(panel)
+    cell = len(str(layout.scheme.folds_of(layout.n_folds - 1)[-1]))
 
     def line(folds: tuple[int, ...], mark: str) -> str:
         chosen = set(folds)
-        marks = (mark if fold in chosen else IDLE for fold in range(layout.n_folds))
+        marks = (mark if fold in chosen else IDLE for fold in columns)
         return " ".join(mark.rjust(cell) for mark in marks)
 
     lines = [
         f"panel {panel}",
-        " ".join(str(fold).rjust(cell) for fold in range(layout.n_folds)),
+        " ".join(str(fold).rjust(cell) for fold in columns),
         *(line(layout.train_folds(panel, i), TRAIN) for i in layout.instances),
         line(layout.held_out_folds(panel), EVALUATE),
     ]
@@ -136,6 +170,6 @@ def plan_text(layout: Layout, n_fits: int) -> str:
         )
     notes += window_notes(layout) + exception_notes(layout)
     if n_drawn == 1:
-        notes.append(ROTATION)
+        notes += other_panels(layout)
     lines += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join(lines)

@@ -158,7 +158,7 @@ def test_the_count_before_expansion_is_exact_or_an_upper_bound(seed):
         dict(zip(names, widths, strict=True)),
         n_folds=rng.integers(8, 13),
     ).plan()
-    count, is_exact = _count_fits(plan._layout.graph, plan.n_folds)
+    count, is_exact = _count_fits(plan._layout.graph, plan._layout.scheme)
     assert is_exact == (len(set(widths)) == 1)
     assert count == plan.n_fits if is_exact else count >= plan.n_fits
 

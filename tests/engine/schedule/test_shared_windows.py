@@ -93,7 +93,7 @@ def test_the_least_folds_and_the_count_of_fits_hold_on_random_graphs(allocation)
         estimator, _ = run_random_graph(seed, allocation, shared=True)
         plan = estimator.set_params(n_folds="min").plan()
         assert plan.list_fits()["train_folds"].map(len).min() >= 1
-        count, is_exact = _count_fits(plan._layout.graph, plan.n_folds)
+        count, is_exact = _count_fits(plan._layout.graph, plan._layout.scheme)
         assert count == plan.n_fits if is_exact else count >= plan.n_fits
 
 
