@@ -1,8 +1,9 @@
-"""The cells and the scenarios of a study, and their labels in its tables."""
+"""The variants and the scenarios of a study, and their labels in its tables."""
 
 import copy
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Hashable, Mapping
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from sklearn.model_selection import ParameterGrid
 
 from .._engine.spec.learners import is_estimator
 from .._estimators.base import BaseCrossFit
+from .estimators import has_own_fit
 
 Design = Callable[..., Mapping[str, Any]]
 Grid = Mapping[str, Any] | list[Mapping[str, Any]] | None
@@ -24,12 +26,12 @@ _ABSENT = "(default)"  # a key that only other parts of a list of grids have
 _SET_BY_THE_STUDY = {"random_state": None, "n_jobs": None, "verbose": 0}
 
 
-class Cell(NamedTuple):
+class Variant(NamedTuple):
     """One method at one point of the grid of parameters."""
 
     method: Hashable
     labels: Labels
-    estimator: BaseCrossFit
+    estimator: Any  # or a function
 
     @property
     def name(self) -> Hashable:
@@ -37,53 +39,84 @@ class Cell(NamedTuple):
         return f"{self.method!s}, {point}" if point else self.method
 
     @property
+    def is_function(self) -> bool:
+        return _is_function(self.estimator)
+
+    @property
     def predicts(self) -> bool:
-        return hasattr(self.estimator, "predict")
+        return not self.is_function and hasattr(self.estimator, "predict")
 
 
 class Scenario(NamedTuple):
+    """One point of the grid of the design's arguments."""
+
     arguments: dict[str, Any]
     labels: Labels
 
     @property
     def stream(self) -> int:
-        """A number for its data sets, whatever other scenarios there are."""
+        """Its part of the data sets' seed, whatever other scenarios there are."""
         text = repr(sorted((k, _stable(value)) for k, value in self.arguments.items()))
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
 
 
-def read_cells(methods: Any, param_grid: Grid) -> list[Cell]:
-    if isinstance(methods, BaseCrossFit):
-        methods = {type(methods).__name__: methods}
+def read_methods(methods: Any) -> Mapping[Hashable, Any]:
+    """Return the methods by name, having checked their kinds."""
+    if isinstance(methods, BaseCrossFit) or _is_function(methods):
+        methods = {getattr(methods, "__name__", type(methods).__name__): methods}
     if not isinstance(methods, Mapping) or not methods or None in methods:
         raise ValueError(
-            "methods must be an estimator of sklearn_crossfit, or a dict from a name "
-            f"to such an estimator with at least one entry; got {methods!r}."
+            "methods must be an estimator of sklearn_crossfit, a function, or a dict "
+            f"from a name to either, with at least one entry; got {methods!r}."
         )
-    points, cells = _points("param_grid", param_grid), []
+    for name, method in methods.items():
+        is_ours = isinstance(method, BaseCrossFit) and not hasattr(method, "transform")
+        if not (is_ours or _is_function(method)):
+            raise TypeError(
+                f"Method {name!r} must be an estimator or a predictor of "
+                f"sklearn_crossfit, or a function; got {type(method).__name__}. Put "
+                "preprocessing inside its learners, or write a function that fits it."
+            )
+    return methods
+
+
+def _is_function(method: Any) -> bool:
+    return callable(method) and not isinstance(method, type | BaseCrossFit)
+
+
+def count_variants(methods: Mapping[Hashable, Any], param_grid: Grid) -> int:
+    n_points = count_points("param_grid", param_grid)
+    return sum(1 if _is_function(method) else n_points for method in methods.values())
+
+
+def make_variants(methods: Mapping[Hashable, Any], param_grid: Grid) -> list[Variant]:
+    """Cross each estimator with the grid. A function runs once."""
+    has_estimator = not all(map(_is_function, methods.values()))
+    points, variants = _points("param_grid", param_grid if has_estimator else None), []
     if fixed := _SET_BY_THE_STUDY.keys() & points[0][1].keys():
         raise ValueError(f"param_grid cannot vary {min(fixed)}: set it on the study.")
     for name, method in methods.items():
-        if not isinstance(method, BaseCrossFit) or hasattr(method, "transform"):
-            raise TypeError(
-                f"Method {name!r} must be an estimator or a predictor of "
-                f"sklearn_crossfit; got {type(method).__name__}. Put preprocessing "
-                "inside its learners."
-            )
+        if _is_function(method):
+            variants.append(Variant(name, {}, method))
+            continue
+        own = method.get_params(deep=False)
+        reset = {key: value for key, value in _SET_BY_THE_STUDY.items() if key in own}
+        if "keep_models" in own and not (
+            hasattr(method, "predict") or has_own_fit(method)
+        ):
+            reset["keep_models"] = False
         for point, labels in points:
-            estimator = type(method)(**_settable(method.get_params(deep=False)))
-            estimator.set_params(**_settable(point), **_SET_BY_THE_STUDY)
-            if hasattr(estimator, "keep_models") and not hasattr(estimator, "predict"):
-                estimator.keep_models = False
-            cells.append(Cell(name, labels, estimator))
-    return cells
+            estimator = type(method)(**_settable(own))
+            estimator.set_params(**_settable(point) | reset)
+            variants.append(Variant(name, labels, estimator))
+    return variants
 
 
 def _settable(value: Any) -> Any:
     """Copy what `set_params` may change, and no more.
 
     `clone` would also copy objects that equal only themselves, and equal fits of two
-    cells would then not be recognised.
+    variants would then not be recognised.
     """
     if type(value) in (list, tuple):
         return type(value)(map(_settable, value))
@@ -117,12 +150,21 @@ def read_scenarios(design: Design, scenarios: Grid) -> list[Scenario]:
     return points
 
 
-def _points(what: str, grid: Grid) -> list[tuple[dict[str, Any], Labels]]:
-    """Return a grid's distinct points, each with a label for every key."""
+def _parts(what: str, grid: Grid) -> list[Mapping[str, Any]]:
     try:
-        parts = list(ParameterGrid({} if grid is None else grid).param_grid) or [{}]
+        return list(ParameterGrid({} if grid is None else grid).param_grid) or [{}]
     except (TypeError, ValueError) as error:
         raise type(error)(f"{what} is no valid grid. {error}") from None
+
+
+def count_points(what: str, grid: Grid) -> int:
+    """Count a grid's points without making them."""
+    return sum(math.prod(map(len, part.values())) for part in _parts(what, grid))
+
+
+def _points(what: str, grid: Grid) -> list[tuple[dict[str, Any], Labels]]:
+    """Return a grid's distinct points, each with a label for every key."""
+    parts = _parts(what, grid)
     # In the order in which the keys were given, where ParameterGrid would sort them.
     points = [
         dict(zip(part, values, strict=True))
@@ -132,13 +174,15 @@ def _points(what: str, grid: Grid) -> list[tuple[dict[str, Any], Labels]]:
     labelled: list[Labels] = [{} for _ in points]
     for key in dict.fromkeys(key for part in parts for key in part):
         known: dict[Hashable, Hashable] = {}  # the label of each distinct value
+        taken: set[Hashable] = set()
         for point, labels in zip(points, labelled, strict=True):
             value = point.get(key, _ABSENT)
             label = _label(value)
             identity = (type(label), label if _is_plain(value) else id(value))
-            if identity not in known and label in known.values():
+            if identity not in known and label in taken:
                 label = f"{label} #{len(known) + 1}"  # two lambdas, or 1 and 1.0
             labels[key] = known.setdefault(identity, label)
+            taken.add(labels[key])
     pairs = zip(points, labelled, strict=True)
     return list({repr(labels): (point, labels) for point, labels in pairs}.values())
 

@@ -91,6 +91,11 @@ def _names(table: pd.DataFrame, keys: list[str]) -> pd.Series:
 
     if "method" in keys and len(keys) > 1 and table["method"].nunique() == 1:
         keys = keys[1:]
-    columns = [[part(key, value) for value in table[key]] for key in keys]
-    parts = zip(*columns, strict=True)
-    return pd.Series([", ".join(own) for own in parts] or [""] * len(table))
+    grid_keys = [key for key in keys if key not in ("method", "parameter")]
+    names = []
+    for row in table.to_dict("records"):
+        shown = keys
+        if "method" in keys and all(pd.isna(row[key]) for key in grid_keys):
+            shown = [key for key in keys if key not in grid_keys]  # a function
+        names.append(", ".join(part(key, row[key]) for key in shown))
+    return pd.Series(names)

@@ -15,13 +15,17 @@ from .._engine.workers.pools import open_pool
 from .._engine.workers.progress import Progress
 from .._inference.pooling import check_level
 from .._messages import counted, is_integer, warn
-from .grids import Design, Grid, read_cells, read_scenarios
+from . import grids
+from .drawing import IGNORES_RNG, OWN_GENERATOR
+from .grids import Design, Grid
+from .outcomes import Outcome
 from .study import Study
 from .tables import Outcomes, make_study
-from .trial import Outcome, Trials
+from .trial import Trials
 
 _HOPELESS_AFTER = 20  # data sets per scenario on which every method has failed
 _MAX_RUNS = 10**7
+_TRIAL_RUN = 10  # data sets; fewer only try the code out, often on one fixed data set
 
 
 def crossfit_study(
@@ -45,9 +49,13 @@ def crossfit_study(
 
     Parameters
     ----------
-    methods : estimator or dict
-        An estimator or predictor of this package, or a dict from a name to one. They
-        are left untouched, and their own ``random_state`` and ``n_jobs`` play no part.
+    methods : estimator, callable or dict
+        An estimator or predictor of this package, a function, or a dict from a name to
+        either. They are left untouched, and an estimator's own ``random_state`` and
+        ``n_jobs`` play no part. A function asks by name for what the design returns
+        (but ``truth``), and for ``rng``. It returns a number, an :class:`Estimates`, a
+        dict with ``estimate`` and any of ``stderr``, ``ci_low`` and ``ci_high``, or its
+        predictions for ``X_test``.
     design : callable
         ``design(rng, **scenario)`` draws a data set from the NumPy generator ``rng``.
         It returns a dict with the arguments of ``fit`` and with ``truth``: a number,
@@ -57,14 +65,16 @@ def crossfit_study(
     n_datasets : int, default=100
         The number of data sets in each scenario.
     param_grid : dict of lists or list of them, default=None
-        Parameters of the methods, as in a grid search. Each method runs at each point.
+        Parameters of the estimators, as in a grid search. Each runs at each point. A
+        function runs once.
     scenarios : dict of lists or list of them, default=None
         Arguments of ``design``, in the same form.
     level : float, default=0.95
         The confidence level.
     memory : path or joblib.Memory, default=None
         A folder that keeps each result. A study that was stopped then resumes, and one
-        with more data sets, scenarios or methods computes only what is new.
+        with more data sets, scenarios or methods computes only what is new. A fit
+        that failed is tried again.
     n_jobs : int, default=None
         How many data sets run at once, on joblib's active backend.
     random_state : int, RandomState or Generator, default=None
@@ -76,6 +86,10 @@ def crossfit_study(
     -------
     Study
         With ``runs``, ``summary()`` and ``plot()``.
+
+    See Also
+    --------
+    crossfit_multi : Several methods on one data set.
 
     Examples
     --------
@@ -101,21 +115,29 @@ def crossfit_study(
         raise ValueError(f"n_datasets must be a positive integer; got {n_datasets!r}.")
     check_level(level)
     Settings(memory=memory, n_jobs=n_jobs, random_state=random_state, verbose=verbose)
-    cells, points = read_cells(methods, param_grid), read_scenarios(design, scenarios)
-    if (n_runs := int(n_datasets) * len(cells) * len(points)) > _MAX_RUNS:
+    methods = grids.read_methods(methods)
+    n_runs = int(n_datasets) * grids.count_variants(methods, param_grid)
+    n_runs *= grids.count_points("scenarios", scenarios)
+    if n_runs > _MAX_RUNS:
         raise ValueError(
             f"Data sets, scenarios, methods and grid points make {n_runs:,} runs, and "
             f"the limit is {_MAX_RUNS:,}. Split the study."
         )
+    variants = grids.make_variants(methods, param_grid)
+    points = grids.read_scenarios(design, scenarios)
     folder = cache_folder(memory)
     if folder and random_state is None:
         warn(
             "memory is set but random_state is None, so the next run will have other "
             "data sets and can reuse nothing. Set random_state."
         )
-    trials = Trials(design, points, cells, common_seed([], random_state))
+    trials = Trials(design, points, variants, common_seed([], random_state), level)
     outcomes = _run(trials, n_datasets, folder, n_jobs, verbose)
-    return make_study(points, cells, outcomes, level)
+    study = make_study(points, variants, outcomes, level)
+    for text in (OWN_GENERATOR, IGNORES_RNG):
+        if n_datasets >= _TRIAL_RUN and text in set(study.warnings["text"]):
+            warn(text)
+    return study
 
 
 def _run(
@@ -125,19 +147,19 @@ def _run(
     n_jobs: int | None,
     verbose: int,
 ) -> Outcomes:
-    cells, digest = range(len(trials.cells)), Digest()
+    variants, digest = range(len(trials.variants)), Digest()
     # Data set by data set, so that a mistake in any scenario shows at the start.
     places = [(s, n) for n in range(n_datasets) for s in range(len(trials.scenarios))]
-    n_telling = min(len(places), _HOPELESS_AFTER * len(trials.scenarios))
+    n_first = min(len(places), _HOPELESS_AFTER * len(trials.scenarios))
     progress = Progress(verbose, "Simulating", "data set")
     with closing(progress), open_pool(trials, n_jobs) as pool:
         with collecting() as notices:
             archive = _Archive(trials, folder)
         digest.add("the study", "run", notices)
-        outcomes = {place: archive.load(*place, cells) for place in places}
-        left = [place for place in places if len(outcomes[place]) < len(cells)]
+        outcomes = {place: archive.load(*place, variants) for place in places}
+        left = [place for place in places if len(outcomes[place]) < len(variants)]
         progress.expect(len(left))
-        items = ((p, (*p, [i for i in cells if i not in outcomes[p]])) for p in left)
+        items = ((p, (*p, [i for i in variants if i not in outcomes[p]])) for p in left)
         with closing(pool(items)) as results:
             for place, (new, notices) in results:
                 outcomes[place] |= new
@@ -147,9 +169,9 @@ def _run(
                 digest.add("the study", "run", notices)
                 progress.count_failures(sum(not own.rows for own in new.values()))
                 progress.advance()
-                if place == places[n_telling - 1]:
-                    _raise_if_hopeless([outcomes[p] for p in places[:n_telling]])
-    _raise_if_hopeless([outcomes[place] for place in places[:n_telling]])
+                if place == places[n_first - 1]:
+                    _raise_if_hopeless([outcomes[p] for p in places[:n_first]])
+    _raise_if_hopeless([outcomes[place] for place in places[:n_first]])
     digest.show()
     return outcomes
 
@@ -163,7 +185,7 @@ def _raise_if_hopeless(first: list[dict[int, Outcome]]) -> None:
 
 
 class _Archive:
-    """Outcomes on disk: a folder for each scenario and cell, a file per data set."""
+    """Outcomes on disk: a folder for each scenario and variant, a file per data set."""
 
     def __init__(self, trials: Trials, folder: str | None) -> None:
         self.folders: dict[tuple[int, int], Path] = {}
@@ -174,19 +196,22 @@ class _Archive:
             identify((trials.design, scenario.arguments, trials.seed))
             for scenario in trials.scenarios
         ]
-        fits = [identify((cell.method, cell.estimator)) for cell in trials.cells]
+        fits = [
+            identify((variant.method, variant.estimator, trials.level))
+            for variant in trials.variants
+        ]
         for (s, draw), (c, fit) in product(enumerate(draws), enumerate(fits)):
             if draw and fit:
                 self.folders[s, c] = Path(folder, "studies", draw.key, fit.key)
         self.unchecked = list(filter(None, draws + fits))
 
     def load(
-        self, scenario: int, number: int, cells: Iterable[int]
+        self, scenario: int, number: int, variants: Iterable[int]
     ) -> dict[int, Outcome]:
         return {
-            cell: outcome
-            for cell in cells
-            if (folder := self.folders.get((scenario, cell)))
+            variant: outcome
+            for variant in variants
+            if (folder := self.folders.get((scenario, variant)))
             and (outcome := load(folder / f"{number}.pkl"))
         }
 
@@ -194,7 +219,6 @@ class _Archive:
         if not all(map(is_unchanged, self.unchecked)):
             self.folders = {}
         self.unchecked = []
-        for cell, outcome in outcomes.items():
-            is_passing = "MemoryError" in (outcome.error or "")
-            if (scenario, cell) in self.folders and not is_passing:
-                save(self.folders[scenario, cell] / f"{number}.pkl", outcome)
+        for variant, outcome in outcomes.items():
+            if (scenario, variant) in self.folders and outcome.is_final:
+                save(self.folders[scenario, variant] / f"{number}.pkl", outcome)

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
+from .._display.style import without_formulas
 from .._messages import check_choice, counted
 from .._stored import FORMAT, check_format
 from .plot import plot_measure
 
-MEASURES = ("bias", "sd", "rmse", "mean_stderr", "coverage", "width", "power")
+MEASURES = (
+    *("bias", "sd", "rmse", "mean_stderr", "coverage", "width", "power"),
+    *("median_bias", "median_abs_error", "stderr_ratio"),
+)
 
 
 class Study:
@@ -20,9 +25,10 @@ class Study:
     runs : DataFrame
         A row for each scenario, ``dataset``, ``method``, grid point and ``parameter``,
         with ``truth``, ``estimate``, ``stderr``, ``ci_low``, ``ci_high``, ``error``
-        (missing unless the method failed), ``n_warnings`` and ``seconds`` (in its
-        learners, shared fits included). Each key of the two grids is a column, with
-        ``scenario_`` or ``param_`` in front if its name is taken. For a predictor,
+        (missing unless the method failed, or the estimate or the truth is not finite),
+        ``n_warnings`` and ``seconds`` (in its learners, shared fits included, or in its
+        function). Each key of the two grids is a column, with ``scenario_`` or
+        ``param_`` in front if its name is taken. For a predictor,
         ``truth`` and ``estimate`` are means over ``X_test``, and ``rmse`` is added.
     warnings : DataFrame
         Each kind of warning that a ``method`` gave, with its ``count`` of data sets
@@ -56,7 +62,7 @@ class Study:
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.3g}".format)
-        return f"<p>{self._heading()}</p>{table}"
+        return without_formulas(f"<p>{self._heading()}</p>{table}")
 
     def _heading(self) -> str:
         size = counted(self.runs["dataset"].nunique(), "data set")
@@ -68,42 +74,41 @@ class Study:
         Returns
         -------
         DataFrame
-            Indexed by scenario, method, grid point and parameter. ``bias``, ``sd`` and
-            ``rmse`` are those of the estimate minus the truth; a predictor's ``rmse``
-            is over all test rows. ``mean_stderr`` and ``width`` are means, ``coverage``
-            is the share of intervals that hold the truth, and ``power`` the share that
-            exclude zero. Each has its Monte Carlo standard error in ``<name>_mcse``
-            (Morris, White and Crowther 2019). ``n_done``, ``n_failed`` and ``n_warned``
-            count data sets.
+            Indexed by scenario, method, grid point and parameter. ``bias``, ``sd``,
+            ``rmse``, ``median_bias`` and ``median_abs_error`` are those of the estimate
+            minus the truth. A predictor's ``rmse`` is over all test rows, and its other
+            measures are those of the mean prediction. ``mean_stderr`` and ``width`` are
+            means, and ``stderr_ratio`` is ``mean_stderr / sd``. ``coverage`` is the
+            share of intervals that hold the truth, and ``power`` the share that exclude
+            zero. Each has its Monte Carlo standard error in ``<name>_mcse`` (Morris,
+            White and Crowther 2019; a median's is from order statistics). ``n_done``,
+            ``n_failed`` and ``n_warned`` count data sets.
         """
-        runs = self.runs
+        runs, is_done = self.runs, self.runs["error"].isna()
         error = runs["estimate"] - runs["truth"]
         low, high = runs["ci_low"], runs["ci_high"]
+        has_interval = low.notna() & high.notna()
         covers = runs["truth"].between(low, high).astype(float)
         per_run = {
             "bias": error,
             "rmse": runs.get("rmse", error).fillna(error) ** 2,
             "mean_stderr": runs["stderr"],
-            "coverage": covers.where(low.notna() & error.notna()),
+            "coverage": covers.where(has_interval & error.notna()),
             "width": high - low,
-            "power": ((low > 0) | (high < 0)).astype(float).where(low.notna()),
-            "n_done": runs["error"].isna(),
-            "n_failed": runs["error"].notna(),
+            "power": ((low > 0) | (high < 0)).astype(float).where(has_interval),
+            "median_bias": error,
+            "median_abs_error": error.abs(),
+        }
+        names = [*self._scenario_keys, *self._method_keys, "parameter"]
+        keys = [runs[name] for name in names]
+        measured = pd.DataFrame(per_run).where(is_done, axis=0)
+        value, mcse = _measure(measured.groupby(keys, sort=False, dropna=False))
+        counted_runs = {
+            "n_done": is_done,
+            "n_failed": ~is_done,
             "n_warned": runs["n_warnings"] > 0,
         }
-        keys = [*self._scenario_keys, *self._method_keys, "parameter"]
-        groups = pd.DataFrame(per_run).groupby(
-            [runs[key] for key in keys], sort=False, dropna=False
-        )
-        value, spread, n = groups.mean(), groups.std(), groups.count()
-        mcse = spread / np.sqrt(n)
-        for share in ("coverage", "power"):
-            mcse[share] = np.sqrt(value[share] * (1 - value[share]) / n[share])
-        value["sd"] = spread["bias"]
-        mcse["sd"] = spread["bias"] / np.sqrt(2 * (n["bias"] - 1).clip(lower=0))
-        value["rmse"] = np.sqrt(value["rmse"])
-        mcse["rmse"] /= (2 * value["rmse"]).replace(0, 1)  # the delta method
-        table = groups[["n_done", "n_failed", "n_warned"]].sum()
+        table = pd.DataFrame(counted_runs).groupby(keys, sort=False, dropna=False).sum()
         for position, name in enumerate(MEASURES):
             table.insert(2 * position, name, value[name].to_numpy())
             table.insert(2 * position + 1, f"{name}_mcse", mcse[name].to_numpy())
@@ -112,14 +117,13 @@ class Study:
     def plot(self, measure: str = "coverage", ax: Any = None) -> Any:
         """Draw a measure by method and scenario, with its Monte Carlo error.
 
-        A line marks the nominal coverage, a bias of zero, or the power that a test has
-        where there is no effect. This needs the ``plot`` extra.
+        A line marks the nominal coverage, a bias of zero, a ratio of one, or the power
+        that a test has where there is no effect. This needs the ``plot`` extra.
 
         Parameters
         ----------
         measure : str, default="coverage"
-            ``"bias"``, ``"sd"``, ``"rmse"``, ``"mean_stderr"``, ``"coverage"``,
-            ``"width"`` or ``"power"``.
+            Any measure of :meth:`summary`, such as ``"bias"`` or ``"rmse"``.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a figure of a fitting size.
 
@@ -138,6 +142,38 @@ class Study:
         if table.groupby("method")["parameter"].nunique().max() > 1:
             keys = [*keys, "parameter"]
         nominal = {"coverage": self.level, "bias": 0.0, "power": 1 - self.level}
+        nominal |= {"median_bias": 0.0, "stderr_ratio": 1.0}
         return plot_measure(
             table, measure, keys, self._scenario_keys, nominal.get(measure), ax
         )
+
+
+def _measure(groups: DataFrameGroupBy) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each measure and its Monte Carlo error, from its values run by run."""
+    # Without the index, on which pandas cannot align if a label is missing.
+    value, spread, n = (
+        table.reset_index(drop=True)
+        for table in (groups.mean(), groups.std(), groups.count())
+    )
+    mcse = spread / np.sqrt(n)
+    for share in ("coverage", "power"):
+        mcse[share] = np.sqrt(value[share] * (1 - value[share]) / n[share])
+    value["sd"] = sd = spread["bias"]
+    mcse["sd"] = sd / np.sqrt(2 * (n["bias"] - 1).clip(lower=0))
+    value["rmse"] = np.sqrt(value["rmse"])
+    mcse["rmse"] /= (2 * value["rmse"]).replace(0, 1)  # the delta method
+    value["stderr_ratio"] = ratio = value["mean_stderr"] / sd
+    mcse["stderr_ratio"] = np.hypot(mcse["mean_stderr"], ratio * mcse["sd"]) / sd
+    for name in ("median_bias", "median_abs_error"):
+        value[name] = groups[name].median().to_numpy()
+        mcse[name] = groups[name].agg(_median_mcse).to_numpy()
+    return value, mcse
+
+
+def _median_mcse(values: pd.Series) -> float:
+    """A quarter of the median's distribution-free interval of two standard errors."""
+    known = values.dropna().to_numpy()
+    if len(known) < 4:
+        return np.nan
+    low, high = np.quantile(known, 0.5 + np.array([-1, 1]) / np.sqrt(len(known)))
+    return float(high - low) / 4

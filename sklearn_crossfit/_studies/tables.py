@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._engine.workers.notices import without_figures
-from .._inference.pooling import interval
-from .grids import Cell, Labels, Scenario
+from .grids import Labels, Scenario, Variant
+from .outcomes import Mismatch, Outcome, Row, true_values
 from .study import MEASURES, Study
-from .trial import Outcome
-from .truth import Row, WrongTruth, true_values
 
-Outcomes = dict[
-    tuple[int, int], dict[int, Outcome]
-]  # by scenario and data set; by cell
+# By scenario and data set, and then by variant.
+Outcomes = dict[tuple[int, int], dict[int, Outcome]]
 
 _COLUMNS = ["truth", "estimate", "stderr", "ci_low", "ci_high", "rmse"]
 _COLUMNS += ["error", "n_warnings", "seconds"]
@@ -23,50 +20,55 @@ _TAKEN = {"dataset", "method", "parameter", "n_done", "n_failed", *_COLUMNS, *ME
 
 
 def make_study(
-    scenarios: list[Scenario], cells: list[Cell], outcomes: Outcomes, level: float
+    scenarios: list[Scenario], variants: list[Variant], outcomes: Outcomes, level: float
 ) -> Study:
-    fields = ["scenario", "dataset", "cell", *Row._fields, *_COLUMNS[-3:]]
-    flat = pd.DataFrame(_records(cells, outcomes), columns=fields)
-    flat["ci_low"], flat["ci_high"] = interval(flat["estimate"], flat["stderr"], level)
+    fields = ["scenario", "dataset", "variant", *Row._fields, *_COLUMNS[-3:]]
+    flat = pd.DataFrame(_records(variants, outcomes), columns=fields)
     drawn = _columns([s.labels for s in scenarios], "scenario_", _TAKEN)
-    tuned = _columns([cell.labels for cell in cells], "param_", {*_TAKEN, *drawn})
-    tuned = {"method": _column([cell.method for cell in cells]), **tuned}
-    measured = [
-        c for c in _COLUMNS if c != "rmse" or any(own.predicts for own in cells)
-    ]
+    tuned = _columns(
+        [variant.labels for variant in variants], "param_", {*_TAKEN, *drawn}
+    )
+    tuned = {"method": _column([variant.method for variant in variants]), **tuned}
+    predicts = any(own.predicts for own in variants) or flat["rmse"].notna().any()
+    measured = [name for name in _COLUMNS if name != "rmse" or predicts]
     runs = pd.DataFrame(
-        {name: _taken(column, flat["scenario"]) for name, column in drawn.items()}
+        {name: _repeated(column, flat["scenario"]) for name, column in drawn.items()}
         | {"dataset": flat["dataset"]}
-        | {name: _taken(column, flat["cell"]) for name, column in tuned.items()}
+        | {name: _repeated(column, flat["variant"]) for name, column in tuned.items()}
         | {name: flat[name] for name in ["parameter", *measured]}
     )
-    return Study(runs, _warnings(cells, outcomes), level, list(drawn), list(tuned))
+    return Study(runs, _warnings(variants, outcomes), level, list(drawn), list(tuned))
 
 
-def _records(cells: list[Cell], outcomes: Outcomes) -> Iterator[tuple[object, ...]]:
-    """A failure gets the parameters that its cell or its method has elsewhere."""
+def _records(
+    variants: list[Variant], outcomes: Outcomes
+) -> Iterator[tuple[object, ...]]:
+    """A failure gets the parameters that its variant or its method has elsewhere."""
     names: dict[Hashable, list[Hashable]] = {}
     for (scenario, _), own in outcomes.items():
         for i, outcome in own.items():
-            for key in ((scenario, i), (scenario, cells[i].method, None)):
+            for key in ((scenario, i), (scenario, variants[i].method, None)):
                 if len(outcome.rows) > len(names.get(key, ())):
                     names[key] = [row.parameter for row in outcome.rows]
     for (scenario, number), own in sorted(outcomes.items()):
         for i, outcome in sorted(own.items()):
             rows = outcome.rows or _failed_rows(
-                cells[i],
+                variants[i],
                 outcome,
                 names.get((scenario, i))
-                or names.get((scenario, cells[i].method, None), [None]),
+                or names.get((scenario, variants[i].method, None), [None]),
             )
-            rest = outcome.error, len(outcome.warnings), outcome.seconds
-            yield from ((scenario, number, i, *row, *rest) for row in rows)
+            rest = len(outcome.warnings), outcome.seconds
+            for row in rows:
+                yield scenario, number, i, *row, outcome.error or row.error, *rest
 
 
-def _failed_rows(cell: Cell, outcome: Outcome, names: list[Hashable]) -> list[Row]:
+def _failed_rows(
+    variant: Variant, outcome: Outcome, names: list[Hashable]
+) -> list[Row]:
     try:
-        values = true_values(cell, outcome.truth, names)
-    except WrongTruth:
+        values = true_values(variant.method, outcome.truth, names)
+    except Mismatch:
         values = [np.nan] * len(names)
     return list(map(Row, names, values))
 
@@ -74,9 +76,10 @@ def _failed_rows(cell: Cell, outcome: Outcome, names: list[Hashable]) -> list[Ro
 def _columns(
     labels: list[Labels], prefix: str, taken: set[str]
 ) -> dict[str, pd.Series]:
+    """A function has no labels, and gets None in each column."""
     return {
-        prefix + key if key in taken else key: _column([own[key] for own in labels])
-        for key in labels[0]
+        prefix + key if key in taken else key: _column([own.get(key) for own in labels])
+        for key in max(labels, key=len)
     }
 
 
@@ -85,17 +88,17 @@ def _column(values: Sequence[Hashable]) -> pd.Series:
     return pd.Series(values, dtype=object if None in values else None)
 
 
-def _taken(column: pd.Series, positions: pd.Series) -> pd.Series:
+def _repeated(column: pd.Series, positions: pd.Series) -> pd.Series:
     return column.take(positions).reset_index(drop=True)
 
 
-def _warnings(cells: list[Cell], outcomes: Outcomes) -> pd.DataFrame:
+def _warnings(variants: list[Variant], outcomes: Outcomes) -> pd.DataFrame:
     first: dict[tuple[Hashable, str], str] = {}
     counts: Counter[tuple[Hashable, str]] = Counter()
     for _, own in sorted(outcomes.items()):
         for i, outcome in sorted(own.items()):
             for text in outcome.warnings:
-                kind = cells[i].name, without_figures(text)
+                kind = variants[i].name, without_figures(text)
                 first.setdefault(kind, text)
                 counts[kind] += 1
     records = [(kind[0], count, first[kind]) for kind, count in counts.most_common()]

@@ -196,3 +196,36 @@ def test_one_bar_counts_data_sets_and_failures(n_jobs, capsys):
     assert bar.count("\n") == 1
     assert "6/6" in bar.rpartition("\r")[2]
     assert "failures=12" in bar.rpartition("\r")[2]
+
+
+def fail_once(flag):
+    if os.path.exists(flag):
+        os.remove(flag)
+        raise ValueError("The server is down.")
+
+
+class Unlucky(Ridge):
+    def __init__(self, flag=None):
+        super().__init__()
+        self.flag = flag
+
+    def fit(self, X, y):
+        fail_once(self.flag)
+        return super().fit(X, y)
+
+
+def unlucky_mean(y, flag):
+    return fail_once(flag) or y.mean()
+
+
+@pytest.mark.parametrize("where", ["fit", "replaced repetition", "function"])
+def test_memory_keeps_nothing_that_a_failure_touched(where, tmp_path):
+    (flag := tmp_path / "flag").touch()
+    method = {
+        "fit": PartiallyLinear(Unlucky(str(flag)), Ridge()),
+        "replaced repetition": PartiallyLinear(Unlucky(str(flag)), Ridge(), max_fail=1),
+        "function": partial(unlucky_mean, flag=str(flag)),
+    }[where]
+    first, second = (run(method, memory=tmp_path).runs for _ in range(2))
+    assert first["estimate"][0] != second["estimate"][0]
+    assert_same_runs(second, run(method).runs)

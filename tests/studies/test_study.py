@@ -40,6 +40,9 @@ def test_the_summary_follows_the_published_formulas(study, method):
         "power": (power, (power * (1 - power) / n) ** 0.5),
     }
     (row,) = study.summary().loc[0.3, method].to_dict("records")
+    assert row["median_bias"] == pytest.approx(np.median(error))
+    assert row["median_abs_error"] == pytest.approx(np.median(abs(error)))
+    assert row["stderr_ratio"] == pytest.approx(stderr.mean() / sd)
     for name, pair in expected.items():
         assert (row[name], row[f"{name}_mcse"]) == pytest.approx(pair), name
     assert (row["n_done"], row["n_failed"]) == (n, 15 - n)
@@ -72,6 +75,7 @@ def test_a_study_prints_as_a_table_and_keeps_names_as_text(study):
     assert repr(study).startswith("Study of 15 data sets per scenario\n")
     assert "<b>" not in study._repr_html_()
     assert "&lt;b&gt;" in study._repr_html_()
+    assert study._repr_html_().startswith('<div class="tex2jax_ignore mathjax_ignore">')
 
 
 def test_a_study_pickles_as_plain_versioned_state():
@@ -91,3 +95,21 @@ def test_a_study_pickles_as_plain_versioned_state():
         object.__new__(Study).__setstate__(
             study.__getstate__() | {"format": FORMAT + 1}
         )
+
+
+def test_the_monte_carlo_errors_match_the_spread_between_studies():
+    study = run(n_datasets=1)
+    y = np.random.default_rng(0).normal(size=(200 * 100, 9))
+    study.runs = (
+        study.runs.loc[[0] * len(y)]
+        .assign(
+            method=np.arange(len(y)) // 100,
+            estimate=1 + y.mean(axis=1),
+            stderr=y.std(axis=1, ddof=1) / 3,
+        )
+        .reset_index(drop=True)
+    )
+    summary = study.summary()
+    for name in ("median_bias", "median_abs_error", "stderr_ratio"):
+        spread = summary[name].std()
+        assert summary[f"{name}_mcse"].mean() == pytest.approx(spread, rel=0.15), name

@@ -5,11 +5,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
     CrossFitTransformer,
+    CrossFitWarning,
     DifferenceInDifferences,
     PartiallyLinear,
     PartiallyLinearIV,
@@ -151,6 +153,8 @@ def test_a_study_in_which_nothing_works_stops_early(n_jobs, tmp_path):
         ({"design": {}}, "design must be a function"),
         ({"n_datasets": 0}, "n_datasets must be a positive integer"),
         ({"n_datasets": 10**9}, "the limit is 10,000,000"),
+        ({"param_grid": dict.fromkeys("abc", range(10**9))}, "the limit is"),
+        ({"scenarios": dict.fromkeys("abc", range(1000))}, "the limit is"),
         ({"level": 95}, "level must be between"),
         ({"param_grid": {"n_fold": [2]}}, "n_fold"),
         ({"param_grid": {"n_folds": 2}}, "param_grid is no valid grid"),
@@ -239,3 +243,41 @@ def test_a_first_panel_with_nobody_to_compare_with_is_counted():
 
     method = DifferenceInDifferences(unit_column=0, time_column=1, comparison="never")
     assert run(method, design).runs.error.notna().tolist() == [True, False, False]
+
+
+def with_noise(rng, noise):
+    data = dose(rng)
+    return data | {"y": data["y"] + noise.rvs(60)}
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        (lambda rng: dose(np.random.default_rng(1)), "nothing from rng"),
+        (partial(lambda rng, own: dose(own), own=np.random.default_rng(1)), "its own"),
+        (partial(with_noise, noise=stats.t(3)), "generator of its own"),
+    ],
+)
+def test_a_design_whose_draws_repeat_warns(design, message):
+    with pytest.warns(CrossFitWarning, match=message) as shown:
+        study = run(lambda y: y[0], design, n_datasets=10)
+    assert study.warnings["text"].tolist() == [str(w.message) for w in shown]
+    assert study.summary()["n_warned"].tolist() == [10]
+
+
+def test_a_design_may_spawn_from_rng_or_lend_it():
+    def design(rng, noise):
+        return {"y": noise.rvs(3, random_state=rng.spawn(1)[0]), "truth": 0}
+
+    options = {"n_datasets": 10, "scenarios": {"noise": [stats.t(3)]}}
+    assert run(lambda y: y[0], design, **options).warnings.empty
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, None])
+def test_a_data_set_without_a_finite_truth_is_not_done(bad):
+    truths = iter([bad, 1, 1])
+    study = run(design=lambda rng: dose(rng) | {"truth": next(truths)})
+    assert "The truth is" in study.runs["error"][0]
+    (row,) = study.summary().to_dict("records")
+    assert (row["n_done"], row["n_failed"]) == (2, 1)
+    assert row["mean_stderr"] == pytest.approx(study.runs["stderr"][1:].mean())

@@ -1,0 +1,105 @@
+"""All that a study needs of an estimator beyond its public interface."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.dataset import training_data
+from .._data.variables import MAX_NUMERIC_LEVELS
+from .._engine.batch import batch
+from .._engine.batch.data_checks import ALWAYS_USED
+from .._engine.schedule.folds import function_variables, is_default
+from .._engine.spec.learners import identify
+from .._engine.workers.notices import Notice
+from .._estimators.base import BaseCrossFit
+from .._estimators.fitting import read_jobs, store
+
+
+class Fitted(NamedTuple):
+    """A fitted copy of an estimator, with what happened in its fit."""
+
+    estimator: Any
+    error: Exception | None  # if no repetition finished
+    notices: list[Notice]  # the warnings of its learners
+    seconds: float
+
+
+def fit_together(
+    estimators: Mapping[Hashable, Any], X: Any, given: Mapping[str, Any], seed: int
+) -> list[Fitted]:
+    """Fit copies on shared folds. Raise if one is refused before any fit."""
+    copies = {name: _shallow_copy(value) for name, value in estimators.items()}
+    jobs = read_jobs(estimators, X, given)
+    batch.run(jobs, 1, 0, random_state=seed)
+    store(jobs, copies)
+    return [
+        Fitted(
+            copies[job.name],
+            None
+            if job.finished
+            else job.first_error or ValueError(job.failures[0]["error"]),
+            job.notices,
+            sum(cost[1] + cost[2] for cost in job.costs.values()),
+        )
+        for job in jobs
+    ]
+
+
+def _shallow_copy(estimator: Any) -> Any:
+    twin = object.__new__(type(estimator))
+    vars(twin).update(vars(estimator))
+    return twin
+
+
+def has_own_fit(estimator: Any) -> bool:
+    """Tell whether a subclass overrides `fit`, which a batch would not call."""
+    return type(estimator).fit is not BaseCrossFit.fit
+
+
+def variables_of(estimator: Any) -> set[str]:
+    """Name the keywords of `fit` that the estimator uses."""
+    for_cv = function_variables(getattr(estimator, "cv", None))
+    return {*ALWAYS_USED, *estimator._requested_variables(), *for_cv}
+
+
+def batch_key(estimator: Any) -> Hashable:
+    """Estimators that differ in this would change each other's folds in a batch."""
+    cv = getattr(estimator, "cv", None)
+    return None if is_default(cv) else identify(cv), repr(estimator._variable_columns())
+
+
+def effect_names(predictor: Any) -> Sequence[Hashable] | None:
+    """Name the columns of a fitted predictor's predictions."""
+    return list(predictor._state["names"] or ()) or None
+
+
+def refuses_every_draw(
+    estimator: Any, data: Mapping[str, Any], is_typical: bool
+) -> bool:
+    """Tell a refusal that no other draw could avoid from, say, an arm left empty.
+
+    If the data are typical of the study, so are the kinds of their variables.
+    """
+    variables = variables_of(estimator)
+    given = {k: v for k, v in data.items() if k in variables and v is not None}
+    try:
+        estimator.plan()
+        columns, gaps = estimator._variable_columns(), estimator._accepts_missing_y
+        read = training_data(data["X"], given, columns, gaps)
+        # Whether cohorts can be compared is luck, however many rows they have.
+        is_lucky = hasattr(estimator, "unit_column") or any(
+            map(_has_a_rare_level, read.variables.values())
+        )
+        if is_typical and not is_lucky:
+            estimator._read(read)
+    except (TypeError, ValueError):
+        return True
+    return bool(estimator._requested_variables() - read.variables.keys())
+
+
+def _has_a_rare_level(values: np.ndarray) -> bool:
+    """Tell whether luck may have made a variable constant, or nearly so."""
+    counts = pd.Series(values.ravel()).value_counts()
+    return len(counts) <= MAX_NUMERIC_LEVELS and (len(counts) < 2 or counts.min() < 10)
