@@ -1,6 +1,6 @@
-"""Fixed effects and difference in differences: coverage, DoubleML, and scaling.
+"""Difference in differences: coverage, DoubleML, and scaling.
 
-python -m benchmarks.panels [effects leakage staggered small unlike peers scaling]
+python -m benchmarks.panels [staggered small unlike peers scaling]
 
 Times are CPU seconds, so run it on one thread (OMP_NUM_THREADS=1).
 """
@@ -17,11 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from sklearn_crossfit import (
-    DefaultRegressor,
     DifferenceInDifferences,
     Estimates,
     PartiallyLinear,
@@ -30,7 +28,6 @@ from sklearn_crossfit import (
 SEED = 71_209
 FEATURES = [f"x{j}" for j in range(4)]
 COLUMNS = {"outcome_column": "y", "treatment_column": "d"}
-PLAIN = {"fixed_effects": None, "clustered": False}
 STARTS = np.array([2, 3, 4, 99])
 LINEAR, LOGISTIC = LinearRegression(), LogisticRegression()
 
@@ -51,19 +48,6 @@ def long(x: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     columns |= {"unit": unit, "period": period}
     columns |= dict(zip(FEATURES, np.moveaxis(x, 2, 0), strict=True))
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-
-
-def unit_levels(
-    rng: np.random.Generator, n: int = 400, periods: int = 8, rho: float = 0.4
-) -> pd.DataFrame:
-    """A unit's level moves its features, dose, outcome and absence. The effect is 1."""
-    level = rng.standard_normal((n, 1))
-    x = 0.6 * level[..., None] + series(rng, (n, periods, 4), 0.3)
-    x0, x1, x2, _ = np.moveaxis(x, 2, 0)
-    d = np.tanh(x0) + 0.3 * x1**2 + 0.25 * x0 * x2 + level + series(rng, x0.shape, rho)
-    g = np.sin(x0) + 0.4 * x1**2 + 0.4 * x0 * x2 + 0.5 * x2
-    panel = long(x, d=d, y=d + g + 2 * level + series(rng, x0.shape, rho))
-    return panel[(rng.random(x0.shape) < 0.7 + 0.15 * np.tanh(level)).ravel()]
 
 
 def adoption(rng: np.random.Generator, n: int = 1000) -> tuple[pd.DataFrame, float]:
@@ -90,46 +74,9 @@ def band(name: str, estimates: Estimates, truth: Any) -> Run:
     return name, np.nan, np.nan, bool(((low <= truth) & (truth <= high)).all())
 
 
-def within(
-    name: str, panel: pd.DataFrame, seed: int, *models: Any, **options: Any
-) -> Run:
-    groups = panel["unit"] if options.pop("clustered", True) else None
-    options = {"fixed_effects": ["unit", "period"], "random_state": seed} | options
-    fitted = PartiallyLinear(*models, **COLUMNS, **options).fit(panel, groups=groups)
-    return judged(name, fitted.estimate_, fitted.stderr_, 1)
-
-
 def differences(panel: pd.DataFrame, seed: int, *models: Any) -> Any:
     columns = COLUMNS | {"unit_column": "unit", "time_column": "period"}
     return DifferenceInDifferences(*models, **columns, random_state=seed).fit(panel)
-
-
-def effects(rng: np.random.Generator, seed: int) -> Iterator[Run]:
-    panel = unit_levels(rng)
-    yield within("default models", panel, seed)
-    yield within("disjoint", panel, seed, fold_allocation="disjoint")
-    yield within("linear models", panel, seed, LINEAR, LINEAR)
-    panel = unit_levels(rng, 1000, periods=3, rho=0)
-    yield within("3 periods, no groups", panel, seed, clustered=False)
-    d, noise = rng.standard_normal((2, 400, 3))
-    panel = long(np.zeros((400, 3, 4)), d=d, y=d + noise * (1 + abs(d)) / 2)
-    panel = panel.drop(columns=FEATURES).sample(frac=0.8, random_state=seed)
-    model = PartiallyLinear(fixed_effects=["unit", "period"], **COLUMNS)
-    model.fit(panel, sample_weight=rng.uniform(0.3, 3, len(panel)))
-    yield judged("uneven noise and weights", model.estimate_, model.stderr_, 1)
-
-
-def leakage(rng: np.random.Generator, seed: int) -> Iterator[Run]:
-    """Features are a unit's fingerprint and nothing else, and the trees memorise."""
-    x = rng.standard_normal((300, 1, 4)) + 0.3 * rng.standard_normal((300, 4, 4))
-    d, noise = rng.standard_normal((2, 300, 4))
-    panel, trees = long(x, d=d, y=d + noise), ExtraTreesRegressor(10)
-    for name, models in {"both": (trees, trees), "outcome": (trees, LINEAR)}.items():
-        for clustered in (True, False):
-            title = f"trees for {name}, {'groups' if clustered else 'no groups'}"
-            yield within(title, panel, seed, *models, clustered=clustered)
-    title = "trees for both, no fixed effects"
-    yield within(title, panel[[*FEATURES, "d", "y"]], seed, trees, trees, **PLAIN)
 
 
 def staggered(rng: np.random.Generator, seed: int, truth: float) -> Iterator[Run]:
@@ -141,8 +88,9 @@ def staggered(rng: np.random.Generator, seed: int, truth: float) -> Iterator[Run
     bare = panel.drop(columns=FEATURES)
     model = differences(bare, seed)
     yield judged("no features", model.estimate_, model.stderr_, truth)
-    _, error, stderr, _ = within("", bare, seed)
-    yield judged("two-way fixed effects", error + 1, stderr, truth)
+    model = PartiallyLinear(fixed_effects=["unit", "period"], **COLUMNS)
+    model.fit(bare, groups=bare["unit"])
+    yield judged("two-way fixed effects", model.estimate_, model.stderr_, truth)
 
 
 def small(rng: np.random.Generator, seed: int) -> Iterator[Run]:
@@ -172,7 +120,6 @@ def unlike(rng: np.random.Generator, seed: int) -> Iterator[Run]:
 
 
 def peers(rng: np.random.Generator, seed: int, truth: float) -> Iterator[Run]:
-    from doubleml import DoubleMLPLPR
     from doubleml.data import DoubleMLPanelData
     from doubleml.did import DoubleMLDIDMulti
     from lightgbm import LGBMClassifier, LGBMRegressor
@@ -181,14 +128,6 @@ def peers(rng: np.random.Generator, seed: int, truth: float) -> Iterator[Run]:
     trees = LGBMRegressor(**options), LGBMClassifier(**options)
     names = {"y_col": "y", "t_col": "period", "id_col": "unit", "x_cols": FEATURES}
     np.random.seed(seed)  # DoubleML's folds
-    panel = unit_levels(rng)
-    for name, model in {"default": DefaultRegressor(), "LightGBM": trees[0]}.items():
-        own = panel.drop(columns="period"), seed, model, model
-        yield within(f"effects, {name}: ours", *own, fixed_effects="unit")
-        for approach in ("fd_exact", "cre_general", "cre_normal"):
-            data = DoubleMLPanelData(panel, d_cols="d", static_panel=True, **names)
-            peer = DoubleMLPLPR(data, model, model, approach=approach).fit()
-            yield judged(f"effects, {name}: {approach}", peer.coef[0], peer.se[0], 1)
     panel = adoption(rng)[0]
     start = 6 - panel.groupby("unit")["d"].transform("sum")
     dated, sizes = panel.assign(start=start.replace(6, np.inf)), start.value_counts()
@@ -231,11 +170,8 @@ def scaling() -> pd.DataFrame:
     """Return the least of five times, for 10,000 and for 100,000 units."""
     rng, seconds = np.random.default_rng(SEED), defaultdict(dict)
     for n in (10_000, 100_000):
-        panel, dated = unit_levels(rng, n), adoption(rng, n)[0]
-        fit = partial(within, "", panel, 0, LINEAR, LINEAR)
+        dated = adoption(rng, n)[0]
         for name, work in {
-            "unit effects": partial(fit, fixed_effects="unit"),
-            "unit and period effects": fit,
             "differences": partial(differences, dated, 0, LINEAR, LOGISTIC),
         }.items():
             times = []
@@ -251,8 +187,6 @@ def scaling() -> pd.DataFrame:
 def main() -> None:
     truth = adoption(np.random.default_rng(SEED), 1_000_000)[1]
     studies = {
-        "effects": (effects, 300),
-        "leakage": (leakage, 60),
         "staggered": (partial(staggered, truth=truth), 300),
         "small": (small, 1000),
         "unlike": (unlike, 300),

@@ -1,11 +1,12 @@
 """Per-row variables: their checks, and the levels of the discrete ones."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import counted, listing
+from .._messages import counted, listing, quote, warn
 from .containers import column_labels, is_sparse, to_numpy
 
 STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
@@ -62,6 +63,8 @@ def as_variable(
         )
     if name in ("treatment", "instrument") and values.dtype.kind == "O":
         _distinct(name, values.ravel())
+    if name == "groups" and values.dtype.kind == "O":
+        read_identifiers(name, values)
     return _as_weights(values) if name == "sample_weight" else values
 
 
@@ -131,16 +134,43 @@ def _distinct(name: str, values: np.ndarray) -> list[Any]:
         raise ValueError(
             f"{name} mixes types: {listing(levels)}. Convert them to one type."
         ) from None
-    spellings: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str):
-            first = spellings.setdefault("".join(level.split()).casefold(), level)
-            if first != level:
-                raise ValueError(
-                    f"The levels {first!r} and {level!r} of {name} differ only by "
-                    "case or spaces. Spell them alike, or give them distinct names."
-                )
+    if values.dtype.kind == "O" and (doubt := _misspelling(name, levels)):
+        raise ValueError(doubt)
     return levels
+
+
+def _misspelling(name: str, levels: Iterable[Any]) -> str | None:
+    """Describe the first two levels that look like one, such as "S1" and "s1 "."""
+    spellings: dict[str, Any] = {}
+    for level in levels:
+        first = spellings.setdefault("".join(str(level).split()).casefold(), level)
+        if first is not level:
+            how = "type" if str(first) == str(level) else "case or spaces"
+            return (
+                f"The levels {quote(first)} and {quote(level)} of {name} differ only "
+                f"by {how}. Spell them alike, or give them distinct names."
+            )
+    return None
+
+
+def read_identifiers(name: str, column: Any) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's unit, period or group as a code from 0, and their labels.
+
+    Labels are in order of appearance. Two spellings of one label only warn, since
+    generated identifiers may differ by case alone.
+    """
+    is_series = isinstance(column, pd.Series)
+    codes, levels = pd.factorize(column if is_series else to_numpy(column))
+    if (gaps := np.flatnonzero(codes < 0)).size:
+        raise ValueError(
+            f"{name} is missing (NaN) in {counted(len(gaps), 'row')}, first at "
+            f"position {gaps[0]}. Drop those rows or fill them in."
+        )
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.categories[levels.codes]
+    if levels.dtype.kind == "O" and (doubt := _misspelling(name, levels)):
+        warn(f"{doubt} They are treated as different.")
+    return codes, pd.Index(levels, tupleize_cols=False)
 
 
 def level_codes(name: str, values: np.ndarray, levels: list[Any]) -> np.ndarray:

@@ -5,6 +5,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn_crossfit import (
     AverageTreatmentEffect,
     CrossFitEstimator,
+    CrossFitWarning,
     Nuisance,
     PartiallyLinear,
 )
@@ -40,3 +41,16 @@ def test_too_many_arms_are_refused():
 def test_a_function_may_take_any_number_of_levels():
     model = CrossFitEstimator(lambda g, treatment: len(treatment), {"g": Ridge()}, cv=2)
     assert model.fit(X, Y, treatment=TEXT).estimate_ == 3003
+
+
+@pytest.mark.parametrize(
+    ("label", "other", "how"),
+    [("S1", "S1 ", "case or spaces"), ("S1", "s1", "case or spaces"), (1, "1", "type")],
+)
+def test_two_spellings_of_a_group_are_named(label, other, how):
+    groups = np.array([label, other, *(f"g{i}" for i in ROW[2:] % 200)], dtype=object)
+    model = CrossFitEstimator(lambda g: g.mean(), {"g": Ridge()})
+    message = f"{label!r} and {other!r} of groups differ only by {how}"
+    with pytest.warns(CrossFitWarning, match=message):
+        model.fit(X, Y, groups=groups)
+    assert len(model.warnings_) == 1
