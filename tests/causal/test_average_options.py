@@ -10,7 +10,6 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_crossfit import (
@@ -20,6 +19,7 @@ from sklearn_crossfit import (
     TLearner,
     crossfit_multi,
 )
+from tests.causal.learners import logistic
 from tests.causal.test_scores import (
     ARM,
     DOSES,
@@ -180,7 +180,7 @@ def test_an_outcome_may_be_missing_in_one_arm_only_and_in_a_search():
 
 def test_an_outcome_that_some_rows_never_have_warns():
     y = np.where(X[:, 1] + 0.2 * np.sin(np.arange(N)) > 1, np.nan, Y)
-    model = AverageTreatmentEffect(LINEAR, 0.5, missing=LogisticRegression(C=100))
+    model = AverageTreatmentEffect(LINEAR, 0.5, missing=logistic(C=100))
     with pytest.warns(CrossFitWarning, match="hardly ever observed"):
         Sampling().fit(model, y, treatment=OFFER)
 

@@ -74,16 +74,16 @@ def test_requests_tell_learners_apart():
 
 
 def test_callbacks_tell_learners_apart():
-    pytest.importorskip("sklearn.callback", reason="new in 1.9")
+    callback = pytest.importorskip("sklearn.callback", reason="new in 1.9")
 
-    class Silent:
+    class Silent(callback.FitCallback):
         def ignore(self, estimator, context):
             return None
 
         setup = teardown = on_fit_task_begin = on_fit_task_end = ignore
 
-    watched = LogisticRegression().set_callbacks(Silent())
-    assert dissect(watched).key != dissect(LogisticRegression()).key
+    watched = LogisticRegression(solver="lbfgs").set_callbacks(Silent())
+    assert dissect(watched).key != dissect(LogisticRegression(solver="lbfgs")).key
 
 
 class EitherKind(BaseEstimator):

@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 from sklearn_crossfit import AverageTreatmentEffect, CrossFitWarning, TLearner
+from tests.causal.learners import logistic
 from tests.estimators.catalogue import build
 
 OLS, LOGISTIC = LinearRegression(), LogisticRegression()
@@ -47,7 +48,7 @@ def test_one_arm_of_several_may_be_the_miscalibrated_one():
 
 def test_an_overpenalised_model_is_too_timid():
     steep = np.random.default_rng(1).binomial(1, expit(1.5 * X[:, 0]))
-    text = warnings_of(build("PL", OLS, LogisticRegression(C=2e-4)), steep)
+    text = warnings_of(build("PL", OLS, logistic(C=2e-4)), steep)
     assert "too timid" in text
 
 
