@@ -1,7 +1,12 @@
-"""Optional dependencies, and every use of scikit-learn's private interface."""
+"""Optional dependencies, differences between Pythons, and private interfaces."""
 
+import dis
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterator
 from importlib import import_module
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 
@@ -16,6 +21,41 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f'sklearn_crossfit. In its source folder, run pip install ".[{extra}]"; '
             f"or run pip install {package}."
         ) from error
+
+
+def signature(function: Callable[..., Any]) -> inspect.Signature:
+    """Read a signature whose annotations may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
+
+
+def literals(value: object) -> Iterator[str | int]:
+    """Yield the texts and integers that are written in a function's code.
+
+    Its source would be the better guide, but a worker or a console does not have it.
+    """
+    if isinstance(value, CodeType):
+        value = tuple(
+            step.argval
+            for step in dis.get_instructions(value)
+            if step.opcode in dis.hasconst
+            or (step.opname.startswith("LOAD") and type(step.argval) is int)
+        )
+    elif isinstance(value, slice):
+        value = value.start, value.stop
+    if isinstance(value, tuple):
+        for item in value:
+            yield from literals(item)
+    elif isinstance(value, str | int) and not isinstance(value, bool):
+        yield value
+
+
+def active_warning_filters() -> list[Any]:
+    """Return the list in force; context-aware warnings have no public way to it."""
+    return getattr(warnings, "_get_filters", lambda: warnings.filters)()
 
 
 def declared_outside_parameters(estimator: Any) -> dict[str, Any]:

@@ -1,52 +1,69 @@
-"""Everything that a function, a class or a module can read, by name."""
+"""Everything that a function, a class or a module can read, by name.
 
-import dis
+What compiled code does is asked of cloudpickle and of the standard library, which keep
+up with each Python release. Nothing here knows an instruction.
+"""
+
+import inspect
+import pickle
 import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import product
+from modulefinder import ModuleFinder
 from operator import attrgetter
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 
 from .libraries import release
 
 Definition = FunctionType | type | ModuleType
 
-# What Python keeps there for itself, and differs from process to process.
-_BOOKKEEPING = frozenset(
-    {"_abc_impl", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__"}
-    | {"__builtins__", "__cached__", "__file__", "__loader__", "__path__", "__spec__"}
-    | {"__warningregistry__"}
+# Attributes that Python keeps for itself, and that differ from process to process.
+_BOOKKEEPING = re.compile(
+    r"_abc_impl|__(dict|weakref|slotnames|firstlineno|builtins|cached|file|loader|path"
+    r"|spec|warningregistry|annotat\w+)__"
 )
 _FINDS_ANY_NAME = frozenset({"globals", "eval", "exec", "__import__"})
 # Functions of patsy, formulaic and numexpr, which look into their caller's globals.
 _EVALUATES = frozenset({"dmatrix", "dmatrices", "model_matrix", "evaluate"})
-_IMMUTABLE_TYPE = 1 << 8
+_IMMUTABLE_TYPE = 1 << 8  # the flag of a class that is written in C
 
 
 def contents(definition: Definition) -> dict[str, object]:
+    """Return the values that a definition depends on; for a library, its release."""
     if isinstance(definition, FunctionType):
-        return _of_function(definition)
+        return _function_contents(definition)
     members = {
         name: value
         for name, value in sorted(vars(definition).items())
-        if name not in _BOOKKEEPING and (name != "__annotations__" or value)
+        if not _BOOKKEEPING.fullmatch(name)
     }
     if isinstance(definition, ModuleType):
-        found = release(definition.__name__)
-        return {"release": found} if found else members
-    if found := _release_if_importable(definition):
+        library = release(definition.__name__)
+        return {"release": library} if library else members | _annotations(definition)
+    if library := _release_if_importable(definition):
         # Its release does not cover what the user may have set on it.
-        members = {n: v for n, v in members.items() if _may_be_the_users(n, v)}
-    return members | {"type": (found, type(definition), definition.__bases__)}
+        members = {n: v for n, v in members.items() if _may_be_set_by_user(n, v)}
+    else:
+        members |= _annotations(definition)
+    return members | {"type": (library, type(definition), definition.__bases__)}
+
+
+def _annotations(definition: Definition) -> dict[str, object]:
+    try:
+        return {"its annotations": inspect.get_annotations(definition)}
+    except Exception:  # they cannot be evaluated, so no code can read them
+        return {}
 
 
 def _release_if_importable(definition: FunctionType | type) -> str | None:
+    """Return the release of the library that has this very object under its name."""
     with suppress(AttributeError, KeyError):
         module = sys.modules[definition.__module__]
         is_fixed = getattr(definition, "__flags__", 0) & _IMMUTABLE_TYPE
@@ -55,48 +72,42 @@ def _release_if_importable(definition: FunctionType | type) -> str | None:
     return None
 
 
-def _may_be_the_users(name: str, value: object) -> bool:
+def _may_be_set_by_user(name: str, value: object) -> bool:
     value = getattr(value, "fget", None) or getattr(value, "__func__", value)
     if isinstance(value, FunctionType):
         return release(value.__globals__.get("__name__")) is None
     return name[0] != "_" and isinstance(value, int | float | str | tuple | dict | list)
 
 
-def _of_function(function: FunctionType) -> dict[str, object]:
+def _function_contents(function: FunctionType) -> dict[str, object]:
     code, scope = function.__code__, function.__globals__
     library = release(scope.get("__name__"))
     if library and _release_if_importable(function):
         return {"release": (library, function.__module__, function.__qualname__)}
-    found: dict[str, object] = {}
-    if not library:
-        found |= _named_by(code, scope)
+    found = {} if library else _named_by(code, scope) | _annotations(function)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not assigned yet
             found[name] = cell.cell_contents
     return found | {
-        "its code": (library, code, function.__annotations__),
+        "its code": (library, code),
         "its defaults": (function.__defaults__, function.__kwdefaults__),
         "its attributes": vars(function),
     }
 
 
 def _named_by(code: CodeType, scope: dict[str, Any]) -> dict[str, object]:
-    """Return the globals and imports that code names."""
-    found: dict[str, object] = {}
-    steps = _instructions(code)
-    for i, (operation, name) in enumerate(steps):
-        if operation in ("LOAD_GLOBAL", "LOAD_NAME") and name in scope:
-            found[name] = scope[name]
-        elif operation == "LOAD_GLOBAL" and name in _FINDS_ANY_NAME:
-            raise TypeError(f"with {name}() it could read anything")
-        elif operation == "IMPORT_NAME":
-            level, members = steps[i - 2][1], steps[i - 1][1]
-            with suppress(ImportError):
-                found[f"import {i}"] = __import__(name, scope, None, members, level)
-    texts = [text for _, text in (*steps, *found.items()) if isinstance(text, str)]
-    if "import_module" in texts or {"sys", "modules"} <= set(texts):
+    """Return the globals, imports and additions to pandas that code names."""
+    names = _global_names(code)
+    if unbounded := _FINDS_ANY_NAME & (names - scope.keys()):
+        raise TypeError(f"with {min(unbounded)}() it could read anything")
+    found = {name: scope[name] for name in sorted(names & scope.keys())}
+    for i, (level, members, module) in enumerate(_imports(code)):
+        with suppress(ImportError):
+            found[f"import {i}"] = __import__(module, scope, None, members, level)
+    words = _words(code) | {text for text in found.values() if isinstance(text, str)}
+    if "import_module" in words or {"sys", "modules"} <= words:
         raise TypeError("it could read any module")
-    for name, table in product(sorted(set(texts)), (pd.DataFrame, pd.Series)):
+    for name, table in product(sorted(words), (pd.DataFrame, pd.Series)):
         added = getattr(table, name, None)  # such as a registered accessor
         if isinstance(added, FunctionType | type) and not release(added.__module__):
             found[f"{table.__name__}.{name}"] = added
@@ -113,7 +124,7 @@ def named_in_texts(definition: Definition, texts: Iterable[str]) -> dict[str, ob
     scope = definition.__globals__
     if release(scope.get("__name__")):
         return {}
-    used = {name for _, name in _instructions(definition.__code__) if type(name) is str}
+    used = _words(definition.__code__)
     has_pandas = any(scope.get(name) is pd for name in used) or "pandas" in used
     evaluates = bool(used & _EVALUATES) or ("eval" in used and has_pandas)
     names = {
@@ -125,17 +136,40 @@ def named_in_texts(definition: Definition, texts: Iterable[str]) -> dict[str, ob
 
 
 @lru_cache(maxsize=1024)
-def _instructions(code: CodeType) -> list[tuple[str, Any]]:
+def _global_names(code: CodeType) -> frozenset[str]:
+    """Tell globals from attributes: a pickled function takes along only the former."""
+    scope = dict.fromkeys(_words(code), "") | {"__name__": "__main__"}
+    cells = tuple(CellType() for _ in code.co_freevars)
+    probe = pickle.loads(cloudpickle.dumps(FunctionType(code, scope, closure=cells)))
+    names = _words(code) & probe.__globals__.keys()
+    # cloudpickle overlooks the body of a class that is defined inside the function.
+    bodies = [c for c in _with_nested(code) if not c.co_flags & inspect.CO_OPTIMIZED]
+    return frozenset(names).union(*(body.co_names for body in bodies))
+
+
+@lru_cache(maxsize=1024)
+def _imports(code: CodeType) -> list[tuple[int, tuple[str, ...], str]]:
+    """Return the level, the imported names and the module of each import statement."""
     return [
-        (step.opname, step.argval)
-        for part in _with_inner(code)
-        for step in dis.get_instructions(part)
-        if step.opname != "EXTENDED_ARG"
+        (0, *arguments)[-3:]  # an absolute import comes without its level
+        for part in _with_nested(code)
+        for statement, arguments in ModuleFinder().scan_opcodes(part)
+        if statement != "store"
     ]
 
 
-def _with_inner(code: CodeType) -> Iterator[CodeType]:
+def _words(code: CodeType) -> set[str]:
+    """Return every name and every piece of text in code."""
+    return {
+        word
+        for part in _with_nested(code)
+        for word in part.co_names + part.co_varnames + part.co_freevars + part.co_consts
+        if isinstance(word, str)
+    }
+
+
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _with_inner(constant)
+            yield from _with_nested(constant)

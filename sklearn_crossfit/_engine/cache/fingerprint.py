@@ -1,6 +1,5 @@
 """A hash of a value and of all that its code can reach, the same in every process."""
 
-import copyreg
 import hashlib
 import inspect
 import os
@@ -9,12 +8,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import PurePath
 from types import CodeType, MappingProxyType
 from typing import Any
 
 import numpy as np
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
+from ..._data.isolation import pickle_recipe
 from .definitions import Definition, contents, named_in_texts
 from .libraries import CORE, release
 
@@ -22,11 +23,21 @@ _SCALARS = frozenset({str, int, float, complex, bool, type(None)})
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 # SciPy's distributions hold it, and it differs in every process.
 _GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
-_LONGEST_OF_NAMES = 1000  # a longer list of texts is data
+_MAX_NAMES = 1000  # a longer list of texts is data, and names no variable
+# All of a code object but its place in a file, which does not change what it does.
+_CODE_FIELDS = [
+    name
+    for name, field in sorted(vars(CodeType).items())
+    if name.startswith("co_") and not callable(field)
+    if name not in ("co_filename", "co_firstlineno", "co_linetable", "co_lnotab")
+]
 
 
 class Fingerprint:
-    """Raises a TypeError that names what cannot be seen into."""
+    """The hash of a value, in `key`.
+
+    Raises a TypeError that names any part of the value that cannot be hashed.
+    """
 
     def __init__(self, value: object) -> None:
         self.definitions: list[Definition] = []  # in the order in which they are met
@@ -43,6 +54,10 @@ class Fingerprint:
         return min(changed)[1] if changed else None
 
     def _reach(self) -> list[tuple[int, str, str]]:
+        """Hash all that the definitions can read, which may add more definitions.
+
+        Return the position of the definition, a label and the hash of each value.
+        """
         reached: dict[tuple[int, str], str] = {}
 
         def add(position: int, members: dict[str, object]) -> None:
@@ -55,16 +70,22 @@ class Fingerprint:
         while n_reached < len(reached):  # what a text names may hold more code and text
             n_reached = len(reached)
             while n_read < len(self.definitions):
-                add(n_read, _contents_or_cause(self.definitions[n_read]))
+                definition = self.definitions[n_read]
+                try:
+                    members = contents(definition)
+                except Exception as error:  # when in doubt, fit again
+                    raise TypeError(f"{definition.__name__}: {error}") from error
+                add(n_read, members)
                 n_read += 1
             docstrings = {definition.__doc__ for definition in self.definitions}
             phrases = [t for t in self._texts - docstrings if not t.isidentifier()]
             for position in range(n_read):
                 add(position, named_in_texts(self.definitions[position], phrases))
         found = [(*place, digest) for place, digest in reached.items()]
-        return found + [(0, *pair) for pair in self._from_outside()]
+        return found + [(0, *pair) for pair in self._environment()]
 
-    def _from_outside(self) -> Iterator[tuple[str, str]]:
+    def _environment(self) -> Iterator[tuple[str, str]]:
+        """Yield the command line and the environment variables that code may name."""
         if "argv" in self._texts:
             yield "the command line", repr(sys.argv)
         if self._texts.isdisjoint(["environ", "getenv", "expandvars"]):
@@ -83,6 +104,7 @@ class Fingerprint:
             raise TypeError(f"{label} cannot be compared ({error})") from error
 
     def _digest(self, value: Any, seen: dict[int, tuple[object, str]]) -> str:
+        """Hash a value. A definition only gets a token here; `_reach` looks inside."""
         kind = type(value)
         if kind is str:
             self._texts.add(value)
@@ -100,7 +122,7 @@ class Fingerprint:
                 self.definitions.append(value)
             return self._tokens[id(value)]
         if kind in (list, tuple) and _SCALARS.issuperset(map(type, value)):
-            if len(value) < _LONGEST_OF_NAMES:
+            if len(value) < _MAX_NAMES:
                 self._texts.update(item for item in value if type(item) is str)
             return _hash(repr(value).encode())
         if id(value) not in seen:
@@ -108,13 +130,6 @@ class Fingerprint:
             parts = [self._digest(part, seen) for part in _parts(value)]
             seen[id(value)] = value, _hash(repr((kind.__name__, parts)).encode())
         return seen[id(value)][1]
-
-
-def _contents_or_cause(definition: Definition) -> dict[str, object]:
-    try:
-        return contents(definition)
-    except TypeError as error:
-        raise TypeError(f"{definition.__name__}: {error}") from error
 
 
 def _hash(content: bytes | memoryview) -> str:
@@ -129,14 +144,14 @@ def _parts(value: Any) -> Any:
     if kind in (dict, MappingProxyType):
         return list(value), list(value.values())
     if isinstance(value, set | frozenset):  # whose order differs between processes
-        items = sorted(value, key=_order)
+        items = sorted(value, key=_sort_key)
         return kind, items, getattr(value, "__dict__", None)
     if isinstance(value, np.ndarray):
         return _array_parts(value)
     if kind is CodeType:
-        names = value.co_names, value.co_varnames, value.co_freevars
-        counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
-        return value.co_code, value.co_consts, value.co_exceptiontable, names, counts
+        return [getattr(value, name) for name in _CODE_FIELDS]
+    if isinstance(value, PurePath):  # which pickles the pieces that it was joined from
+        return kind, str(value), getattr(value, "__dict__", None)
     if isinstance(value, property):
         return kind, value.fget, value.fset
     if isinstance(value, cached_property):
@@ -151,30 +166,28 @@ def _parts(value: Any) -> Any:
         return []
     if kind is np.ufunc and value.__name__.endswith("(vectorized)"):
         raise TypeError("numpy.frompyfunc hides its function; use numpy.vectorize")
-    reducer = copyreg.dispatch_table.get(kind)
-    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
-    if isinstance(reduced, str):  # pickled by name alone, as a memoised function is
+    parts = pickle_recipe(value)
+    if isinstance(parts, str):  # pickled by name alone, as a memoised function is
         module = getattr(value, "__module__", None) or kind.__module__
-        return kind, module, reduced, release(module) or vars(value)
-    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+        return kind, module, parts, release(module) or vars(value)
     if release(kind.__module__) is None:  # whose __getstate__ may drop a setting
         parts.append(object.__getstate__(value))
     if isinstance(value, ExtensionArray | ExtensionDtype):
-        parts[2:3] = map(_without_memos, parts[2:3])
+        parts[2:3] = map(_without_cached_properties, parts[2:3])
     return kind, *parts
 
 
-def _without_memos(state: object) -> object:
+def _without_cached_properties(state: object) -> object:
     """pandas pickles the properties that it happens to have computed so far."""
     if isinstance(state, dict):
         return {name: value for name, value in state.items() if name != "_cache"}
     if type(state) is tuple:
-        parts = map(_without_memos, state)
+        parts = map(_without_cached_properties, state)
         return [part for part in parts if not isinstance(part, dict) or part]
     return state
 
 
-def _order(item: object) -> str:
+def _sort_key(item: object) -> str:
     if isinstance(item, Definition):
         return item.__name__
     return repr(item) if type(item) in _SCALARS else Fingerprint(item).key

@@ -2,18 +2,18 @@
 
 import base64
 import hashlib
+import os
 import re
 import sys
-import sysconfig
 from functools import cache
 from importlib import machinery, metadata
 from pathlib import Path
 
 _HOME = Path(__file__).parents[2]
-_STANDARD = sysconfig.get_path("stdlib")
-# Reading all their files would take longer than many a run.
+# Identified by version number: reading all their files would take too long.
 CORE = ("numpy", "scipy", "pandas", "sklearn", "joblib")
 
+# By package: the specs of its loaded modules, and its release when they were loaded.
 _checked: dict[str, tuple[list[object], str | None]] = {}
 
 
@@ -23,7 +23,7 @@ def release(module: str | None) -> str | None:
     if module not in sys.modules or package == "__main__":
         return None
     file = getattr(sys.modules[module], "__file__", None) or ""
-    if package in sys.stdlib_module_names and (not file or file.startswith(_STANDARD)):
+    if package in sys.stdlib_module_names and (not file or _is_standard(file)):
         return "Python {}.{}".format(*sys.version_info)
     if package in CORE:
         return str(sys.modules[package].__version__)
@@ -44,12 +44,20 @@ def release(module: str | None) -> str | None:
 
 
 @cache
+def _is_standard(file: str) -> bool:
+    """Tell a module of the standard library from a user's module of the same name."""
+    # Homebrew reaches the folder through links; Windows keeps compiled modules apart.
+    folder, path = Path(os.__file__).resolve().parent, Path(file).resolve()
+    return path.is_relative_to(folder) or path.parent == folder.parent / "DLLs"
+
+
+@cache
 def _own_release() -> str:
     return "".join(map(_checksum, sorted(_HOME.rglob("*.py"))))
 
 
 def _installed_release(package: str, file: str) -> str | None:
-    """A library came from a package index, and has not been edited since."""
+    """Hash a package with its requirements; None if any is local or was edited."""
     if file and not {"site-packages", "dist-packages"} & set(Path(file).parts):
         return None
     names = sorted(set(metadata.packages_distributions().get(package, ())))

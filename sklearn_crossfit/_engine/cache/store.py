@@ -44,6 +44,7 @@ class FitCache:
         self.ran = False  # whether anything was fitted rather than loaded
 
     def fetch_or_run(self, identity: object, fit: Callable[[], Any]) -> Any:
+        """Load the result saved for `identity`, or call `fit` and save its result."""
         fingerprint = identify(identity) if self.folders else None
         if fingerprint is None:
             self.ran = True
@@ -76,7 +77,7 @@ def identify(identity: object) -> Fingerprint | None:
 
 
 def is_unchanged(fingerprint: Fingerprint) -> bool:
-    """Work that changes what its own code reads would never be found again."""
+    """Tell whether work left unchanged all that its code reads; if not, warn."""
     try:
         change = fingerprint.first_change()
     except TypeError as error:
@@ -103,6 +104,7 @@ def load(path: Path, known: pickling.Definitions = ()) -> Any:
 
 
 def save(path: Path, entry: object, known: pickling.Definitions = ()) -> None:
+    """Write an entry behind its checksum, or warn that it cannot be kept."""
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
         payload = pickling.dumps(entry, known)

@@ -1,6 +1,5 @@
 """How weights, groups and other variables reach a learner's `fit`."""
 
-import inspect
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +9,8 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import BaggingClassifier, BaggingRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
-from sklearn.utils.validation import has_fit_parameter
 
+from ..._compat import signature
 from .learners import Path, is_estimator, is_from_sklearn, is_search, is_splitter
 from .nuisance import Nuisance
 from .requests import (
@@ -23,7 +22,7 @@ from .requests import (
     stated_requests,
 )
 
-_BAGGED = {  # by default
+_BAGGED = {  # the learner that each one uses by default
     BaggingClassifier: DecisionTreeClassifier,
     BaggingRegressor: DecisionTreeRegressor,
 }
@@ -31,6 +30,8 @@ _BAGGED = {  # by default
 
 @dataclass(frozen=True)
 class Routes:
+    """The keywords through which variables reach one learner."""
+
     keywords: dict[str, str] = field(default_factory=dict)  # of fit -> its variable
     by_request: bool = False  # whether they are spelled for metadata routing
     # Parts with a group splitter that no keyword reaches, which get ready splits.
@@ -116,7 +117,7 @@ def _weight_keyword(learner: Any) -> str | None:
     if any(keyword != "sample_weight" for keyword in inner):
         # Some wrappers accept weights and then fit such a member without them.
         return None
-    parameters = inspect.signature(learner.fit).parameters.values()
+    parameters = signature(learner.fit).parameters.values()
     forwards = members and any(p.kind is p.VAR_KEYWORD for p in parameters)
     return "sample_weight" if forwards or _takes_weights(learner) else None
 
@@ -124,7 +125,11 @@ def _weight_keyword(learner: Any) -> str | None:
 def _takes_weights(learner: Any) -> bool:
     # FLAML takes them among its further keywords, and names only those to validate on.
     names = ("sample_weight", "sample_weight_val")
-    return any(has_fit_parameter(learner, name) for name in names)
+    return any(_fit_takes(learner, name) for name in names)
+
+
+def _fit_takes(learner: Any, name: str) -> bool:
+    return hasattr(learner, "fit") and name in signature(learner.fit).parameters
 
 
 def _members(learner: Any) -> list[Any]:
@@ -145,6 +150,7 @@ def _members(learner: Any) -> list[Any]:
 
 
 def _weighted_parts(learner: Any) -> Iterator[Any]:
+    """Yield a learner, and every part of it that must receive its weights."""
     yield learner
     # A router passes weights to bagging only if the bagged learner requests them.
     bagged = [learner.estimator] if type(learner) in _BAGGED else []
@@ -153,8 +159,10 @@ def _weighted_parts(learner: Any) -> Iterator[Any]:
 
 
 def _wants_groups(cv: Any) -> bool:
-    asks = is_splitter(cv) and consumes(cv, "groups", "split")
-    return asks or (is_splitter(cv) and not is_from_sklearn(cv))
+    """Tell whether a splitter asks for groups, or is foreign and so might need them."""
+    if not is_splitter(cv):
+        return False
+    return consumes(cv, "groups", "split") or not is_from_sklearn(cv)
 
 
 def _n_splitters(learner: Any) -> int:
@@ -187,6 +195,6 @@ def _group_routes(
         splits_by_group &= not consumes(learner, "groups")
     elif is_search(learner):
         return ([prefix + "groups"] if splits_by_group else []), []
-    elif has_fit_parameter(learner, "groups"):
+    elif _fit_takes(learner, "groups"):
         return [prefix + "groups"], []
     return [], ([path] if splits_by_group else [])

@@ -1,7 +1,6 @@
 """Looking inside a learner: its kind, its parts and its parameters."""
 
-import inspect
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from types import FunctionType, NoneType
@@ -13,8 +12,13 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
-from ..._compat import declared_outside_parameters, untagged_estimator_type
-from ..._data.isolation import private_copy, survives_deepcopy
+from ..._compat import (
+    declared_outside_parameters,
+    literals,
+    signature,
+    untagged_estimator_type,
+)
+from ..._data.isolation import pickle_recipe, private_copy, survives_deepcopy
 
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
 Path = tuple[Any, ...]
@@ -46,6 +50,7 @@ def runs_own_code(learner: Any, *methods: str) -> bool:
 
 
 def is_search(learner: Any) -> bool:
+    """Tell whether a learner tunes another, as `GridSearchCV` does."""
     return all(hasattr(learner, name) for name in ("estimator", "cv", "refit"))
 
 
@@ -58,6 +63,7 @@ def tags_of(learner: Any) -> Tags | None:
 
 
 def is_classifier(learner: Any) -> bool:
+    """Like scikit-learn's function, but also for a learner that lacks tags."""
     tags = tags_of(learner)
     if kind := (tags and tags.estimator_type) or untagged_estimator_type(learner):
         return bool(kind == "classifier")
@@ -72,7 +78,7 @@ def is_classifier(learner: Any) -> bool:
 
 @cache
 def _constructor_arguments(kind: type) -> frozenset[str]:
-    return frozenset(inspect.signature(kind).parameters)
+    return frozenset(signature(kind).parameters)
 
 
 def _is_plain(learner: Any, but: str = "") -> bool:
@@ -99,6 +105,7 @@ def plain_steps(learner: Any) -> list[Any]:
 
 
 def fresh_clone(learner: Any, clones_share: bool = False) -> Any:
+    """Clone a learner; if `clones_share`, also copy what `clone` leaves shared."""
     fresh = [type(step)(**vars(step)) for step in plain_steps(learner)]
     if not fresh:
         return private_copy(clone(learner)) if clones_share else clone(learner)
@@ -109,6 +116,7 @@ def fresh_clone(learner: Any, clones_share: bool = False) -> Any:
 
 
 def follow(learner: Any, path: Path) -> Any:
+    """Return the part of a learner that a path leads to."""
     for step in path:
         if isinstance(learner, list | tuple | dict):
             learner = learner[step]
@@ -139,16 +147,17 @@ class Anatomy:
     """What one walk through a learner's parameters finds."""
 
     key: Hashable = None  # equal keys mean equal fits; when in doubt they differ
-    unseeded: list[Path] = field(default_factory=list)
-    threaded: list[Path] = field(default_factory=list)
+    unseeded: list[Path] = field(default_factory=list)  # parts with random_state=None
+    threaded: list[Path] = field(default_factory=list)  # parts with n_jobs
     holds_frozen: bool = False
     holds_frozen_classifier: bool = False
-    has_default_stacker: bool = False
+    has_default_stacker: bool = False  # a stacking model with final_estimator=None
     clones_share: bool = False  # whether `clone` leaves something in common
     mentions: set[str | int] = field(default_factory=set)  # what may name a column
 
 
 def dissect(value: Any) -> Anatomy:
+    """Walk through a learner's parameters, at every depth."""
     anatomy = Anatomy()
     anatomy.key = _walk(value, (), anatomy)
     return anatomy
@@ -186,10 +195,9 @@ def _contents(value: Any) -> Iterable[Any] | None:
     if not is_known or is_estimator(value) or hasattr(value, "__deepcopy__"):
         return None
     try:
-        recipe = value.__reduce_ex__(4)
+        return pickle_recipe(value)
     except Exception:
         return None
-    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
 
 
 def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
@@ -203,9 +211,7 @@ def _walk(value: Any, path: Path, found: Anatomy) -> Hashable:
     if isinstance(value, str):
         found.mentions.add(value)
     elif kind is FunctionType:
-        for constant in value.__code__.co_consts:
-            items = constant if isinstance(constant, tuple) else [constant]
-            found.mentions.update(item for item in items if type(item) in (str, int))
+        found.mentions.update(literals(value.__code__))
     elif kind in _PLAIN_VALUES:
         pass
     elif isinstance(value, FrozenEstimator):

@@ -79,6 +79,7 @@ def _as_scorers(scoring: Any) -> Any:
 
 
 def _request(part: Any, is_weighted: bool) -> None:
+    """Set a part's requests for weights and groups, where they are unset."""
     for method in _METHODS:
         requests = _own_requests(part, method)
         wishes = {"sample_weight": is_weighted, "groups": True}
@@ -88,6 +89,7 @@ def _request(part: Any, is_weighted: bool) -> None:
 
 
 def routing_of(part: Any) -> MetadataRouter | MetadataRequest | None:
+    """Return a part's metadata routing, or None if it does not support routing."""
     try:
         return get_routing_for_object(part)
     except NotImplementedError:  # as in AdaBoost, and whatever holds it
@@ -95,6 +97,7 @@ def routing_of(part: Any) -> MetadataRouter | MetadataRequest | None:
 
 
 def consumes(part: Any, name: str, method: str = "fit") -> bool:
+    """Tell whether routing would pass a variable to this method of a part."""
     routing = routing_of(part)
     return routing is not None and bool(routing.consumes(method, [name]))
 

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from types import FunctionType
 from typing import Any
 
+from ..._compat import signature
 from ..._data.isolation import private_copy
 from ..._data.rows import Rows
 from ..._messages import suggestion
@@ -27,6 +28,7 @@ class Call:
         return tuple(self.required.values())
 
     def arguments(self, rows: Rows) -> dict[str, Any]:
+        """Return the function's keyword arguments, with their values on these rows."""
         values = {key: rows[name] for key, name in self.required.items()}
         values.update({n: rows[n] for n in self.optional if rows.has_variable(n)})
         return values
@@ -46,6 +48,7 @@ class Call:
 
 
 def is_ours(function: Any) -> bool:
+    """Tell whether a function is this package's own, and so needs no copy."""
     inner = function.func if isinstance(function, partial) else function
     return str(getattr(inner, "__module__", "")).startswith(_OWN_PACKAGE)
 
@@ -59,12 +62,12 @@ def _parameters(function: Any) -> Iterable[inspect.Parameter]:
     # not kept, since they may hold data.
     if type(inner) is FunctionType and not (inner.__closure__ or vars(inner)):
         return _remembered_parameters(inner)
-    return inspect.signature(function).parameters.values()
+    return signature(function).parameters.values()
 
 
 @lru_cache(maxsize=32)
 def _remembered_parameters(function: Any) -> Iterable[inspect.Parameter]:
-    return inspect.signature(function).parameters.values()
+    return signature(function).parameters.values()
 
 
 def read_arguments(

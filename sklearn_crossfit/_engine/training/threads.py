@@ -1,32 +1,23 @@
 """Limits on the threads that learners start."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from ..spec.learners import Path, follow, set_parameter
+from ..spec.learners import follow, set_parameter
 from ..workers.conditions import applied_conditions
 from .binding import BoundRecipe
 
 
-def capped_jobs(
-    bound: BoundRecipe, learners: list[Any]
-) -> AbstractContextManager[None]:
-    """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
-    paths, limit = bound.anatomy.threaded, applied_conditions().max_threads
-    if limit is None or not paths:
-        return nullcontext()
-    # A constant that stands in for the learner has none of its parts.
-    return _capped(
-        [m for m in learners if type(m) is type(bound.learner)], paths, limit
-    )
-
-
 @contextmanager
-def _capped(learners: Iterable[Any], paths: list[Path], limit: int) -> Iterator[None]:
-    lowered = []
+def capped_jobs(bound: BoundRecipe, learners: list[Any]) -> Iterator[None]:
+    """Lower the learners' `n_jobs` to a worker's share of the cores, for a while."""
+    limit, lowered = applied_conditions().max_threads, []
     for learner in learners:
-        for path in paths:
+        # A constant that stands in for the learner has none of its parts.
+        if limit is None or type(learner) is not type(bound.learner):
+            continue
+        for path in bound.anatomy.threaded:
             part = follow(learner, path)
             n_jobs = follow(part, ("n_jobs",))
             if _exceeds(part, n_jobs, limit):

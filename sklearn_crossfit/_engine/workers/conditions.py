@@ -17,16 +17,19 @@ BLAS_VARIABLE = "SKLEARN_CROSSFIT_BLAS_THREADS"
 
 
 class Conditions(NamedTuple):
+    """The process-wide settings under which a task runs."""
+
     config: dict[str, Any]  # scikit-learn's
     filters: list[Filter]
     # BLAS adds in an order that depends on its number of threads. One thread is the
     # count that a serial run and every worker can afford, and so the default.
     blas_threads: int
     max_threads: int | None  # a worker's share of the cores; None outside workers
-    home: int  # the caller's process
+    caller_pid: int
 
     @contextmanager
     def applied(self) -> Iterator[None]:
+        """Put these settings in force for the body of a `with`."""
         token = _applied.set(self)
         try:
             with config_context(**self.config), _blas_limit(self.blas_threads):
@@ -44,6 +47,7 @@ def applied_conditions() -> Conditions:
 
 
 def callers_conditions() -> Conditions:
+    """Read the settings that are in force in this thread."""
     if outer := _applied.get(None):  # a run inside a task of another
         return outer._replace(config=get_config(), filters=current_filters())
     blas_threads = os.environ.get(BLAS_VARIABLE) or "1"

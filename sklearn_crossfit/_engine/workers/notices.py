@@ -1,11 +1,12 @@
 """Collecting the warnings of one thread, to show those of many tasks once.
 
-Python keeps one list of filters for all threads, so `catch_warnings` would take other
-threads' warnings and undo their filters. Instead one filter is added that matches only
-in a collecting thread, and the user's filters are applied here. They are plain data,
-so they hold in any worker.
+By default Python keeps one list of filters for all threads, so `catch_warnings` would
+take other threads' warnings and undo their filters. Instead one filter is added that
+matches only in a collecting thread, and the user's filters are applied here. They are
+plain data, so they hold in any worker.
 """
 
+import inspect
 import re
 import sys
 import threading
@@ -16,6 +17,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+from ..._compat import active_warning_filters
 from ..._messages import CrossFitWarning, counted
 
 Pattern = re.Pattern[str] | str | None
@@ -28,6 +30,8 @@ class RunWarning(UserWarning):
 
 
 class Notice(NamedTuple):
+    """A warning as plain data, which can be pickled and shown later."""
+
     category: type[Warning]
     text: str
     filename: str
@@ -43,11 +47,13 @@ class Notice(NamedTuple):
             return cast(Warning, subclass(self.text + suffix))
 
 
+# By collecting thread: its warnings so far, and the user's filters.
 _open: dict[threading.Thread, tuple[list[Notice], list[Filter]]] = {}
 _lock = threading.Lock()
 
 
 def _collection() -> tuple[list[Notice], list[Filter]] | None:
+    """Return the entry in `_open` of this thread, or of the one that started it."""
     thread: Any = threading.current_thread()
     while thread is not None and thread not in _open:
         # The threads of joblib's pools, as in a forest, know who started them.
@@ -68,11 +74,12 @@ _CATCH_ALL = ("always", None, _Collected, None, 0)
 
 
 def current_filters() -> list[Filter]:
+    """Return the user's warning filters, as plain data."""
     if collection := _collection():
         return collection[1]
     return [
         (action, text, (category.__module__, category.__name__), module, line)
-        for action, text, given, module, line in warnings.filters
+        for action, text, given, module, line in active_warning_filters()
         for category in (given if isinstance(given, tuple) else [given])
     ]
 
@@ -84,7 +91,7 @@ def collecting(filters: list[Filter] | None = None) -> Iterator[list[Notice]]:
     outer = _open.get(thread)
     with _lock:
         _open[thread] = notices, current_filters() if filters is None else filters
-        if list(warnings.filters[:1]) != [_CATCH_ALL]:
+        if active_warning_filters()[:1] != [_CATCH_ALL]:
             warnings.simplefilter("always", _Collected)
         if not _is_diverted():
             warnings.showwarning = partial(_divert, warnings.showwarning)
@@ -105,16 +112,16 @@ def _is_diverted() -> bool:
 
 
 def _stop_diverting() -> None:
-    state: Any = warnings
     with suppress(ValueError):
-        state.filters.remove(_CATCH_ALL)
+        active_warning_filters().remove(_CATCH_ALL)
     if _is_diverted():
-        state.showwarning = state.showwarning.args[0]
+        warnings.showwarning = cast(Any, warnings.showwarning).args[0]
 
 
 def _divert(
     show: Callable[..., None], message: Warning, category: type[Warning], *place: Any
 ) -> None:
+    """Stand in for `warnings.showwarning`, which is `show`."""
     if _collection() is None:
         show(message, category, *place)
     else:
@@ -138,6 +145,7 @@ def _record(notice: Notice, warning: Warning) -> None:
 
 
 def _action(notice: Notice, filters: list[Filter]) -> str:
+    """Return the action of the first filter that matches, as `warnings` would."""
     if issubclass(notice.category, CrossFitWarning | RunWarning):
         return "always"  # filters apply when it is issued, after the run
     names = {(base.__module__, base.__name__) for base in notice.category.__mro__}
@@ -158,7 +166,7 @@ def _matches(pattern: re.Pattern[str] | str, text: str) -> bool:
 
 def _module_of(filename: str) -> str:
     """Find the name that a filter on `module` would have matched."""
-    frame: Any = sys._getframe()
+    frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_filename == filename:
             return str(frame.f_globals.get("__name__"))
@@ -182,6 +190,7 @@ class Digest:
         self._counts: Counter[tuple[object, ...]] = Counter()
 
     def add(self, source: str, unit: str, notices: Iterable[Notice]) -> None:
+        """Count the warnings of one task; `unit` is the noun for such a task."""
         kinds = {
             (n.category is RunWarning or source, n.category, without_figures(n.text)): n
             for n in notices
@@ -192,6 +201,7 @@ class Digest:
             self._counts[kind] += 1
 
     def show(self) -> None:
+        """Issue each kind of warning once, with its source and its count."""
         for kind, (source, unit, notice) in self._first.items():
             suffix = f" [{source}, in {counted(self._counts[kind], unit)}]"
             place = notice.filename, notice.lineno, _module_of(notice.filename)

@@ -19,6 +19,7 @@ Definitions = Sequence[Any]
 
 
 def _definition(position: int) -> Any:
+    """Stand for a known definition in a pickle; `_Reader` replaces this function."""
     raise pickle.UnpicklingError("This pickle must be read with its definitions.")
 
 
@@ -36,7 +37,20 @@ class _Writer(cloudpickle.Pickler):
             return getattr, (special, value.__name__)
         if isinstance(value, type | FunctionType) and value is not _definition:
             self.met.append(value)
-        return super().reducer_override(value)
+        try:
+            return super().reducer_override(value)
+        except Exception:  # a function's annotations may be for a type checker alone
+            if not isinstance(value, FunctionType):
+                raise
+            return super().reducer_override(_without_annotations(value))
+
+
+def _without_annotations(function: FunctionType) -> FunctionType:
+    code, scope = function.__code__, function.__globals__
+    twin = FunctionType(code, scope, None, function.__defaults__, function.__closure__)
+    for name in "name", "qualname", "module", "doc", "kwdefaults", "dict":
+        setattr(twin, f"__{name}__", getattr(function, f"__{name}__"))
+    return twin
 
 
 class _Reader(pickle.Unpickler):
@@ -49,6 +63,7 @@ class _Reader(pickle.Unpickler):
 
 
 def dumps(value: Any, known: Definitions) -> bytes:
+    """Pickle a value for a reader that has the `known` definitions."""
     stream = io.BytesIO()
     _Writer(stream, known).dump(value)
     return stream.getvalue()

@@ -47,9 +47,10 @@ def count_workers(n_jobs: int | None) -> int:
 
 @contextmanager
 def open_pool(work: Work, n_jobs: int | None) -> Iterator[Pool]:
-    """`work`, with the data that it holds, reaches each worker once.
+    """Open a pool that applies `work` to items.
 
-    It runs under the caller's `Conditions`, and so does the body of the `with`.
+    `work`, with the data that it holds, reaches each worker once. It runs under the
+    caller's `Conditions`, and so does the body of the `with`.
     """
     conditions, n_workers = callers_conditions(), count_workers(n_jobs)
     with ExitStack() as stack:
@@ -59,11 +60,11 @@ def open_pool(work: Work, n_jobs: int | None) -> Iterator[Pool]:
             return
         # Each thread of a Dask worker runs an item.
         share = 1 if _dask_client() else max(1, joblib.cpu_count() // n_workers)
-        work = partial(_under, conditions._replace(max_threads=share), work)
+        work = partial(_run_under, conditions._replace(max_threads=share), work)
         yield _parallel_pool(work, n_jobs, n_workers, stack)
 
 
-def _under(conditions: Conditions, work: Work, item: Any) -> Any:
+def _run_under(conditions: Conditions, work: Work, item: Any) -> Any:
     with conditions.applied():
         return work(item)
 
@@ -71,6 +72,8 @@ def _under(conditions: Conditions, work: Work, item: Any) -> Any:
 def _parallel_pool(
     work: Work, n_jobs: int | None, n_workers: int, stack: ExitStack
 ) -> Pool:
+    """Choose how work travels: by reference, in a file, on Dask, or in each call."""
+
     def parallel(**options: Any) -> joblib.Parallel:
         return stack.enter_context(joblib.Parallel(n_workers, **options))
 
@@ -108,7 +111,7 @@ def _parallel_pool(
 def _through_pickles(
     remote: Pool, known: pickling.Definitions, pairs: Pairs
 ) -> Results:
-    # As bytes, or joblib would dump an item's arrays to disk and Dask search them.
+    """Send items as bytes, or joblib would dump their arrays and Dask search them."""
     packed = ((label, pickling.dumps(item, known)) for label, item in pairs)
     with closing(remote(packed)) as results:
         for label, content in results:
@@ -116,6 +119,7 @@ def _through_pickles(
 
 
 def _streamed(parallel: joblib.Parallel, work: Work, pairs: Pairs) -> Results:
+    """Yield each result as joblib delivers it."""
     labels: deque[Any] = deque()
 
     def calls() -> Iterator[Any]:
@@ -151,6 +155,7 @@ def _each(work: Work, items: list[Any]) -> list[Any]:
 
 
 def _dask_client() -> Any:
+    """Return the client of joblib's active backend, or None if that is not Dask."""
     backend, _ = get_active_backend()
     is_dask = any(c.__name__ == "DaskDistributedBackend" for c in type(backend).__mro__)
     return backend.client if is_dask else None
@@ -177,6 +182,7 @@ def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
 def _on_dask(
     client: Any, call: Callable[..., bytes], held: Any, n_jobs: int | None, pairs: Pairs
 ) -> Results:
+    """Keep the cluster supplied with calls on `held`, the future of the data."""
     wait = import_extra("distributed", "dask").wait
     # With every thread at our disposal, a queue keeps them busy; else n_jobs is a cap.
     depth = _QUEUED_PER_DASK_THREAD if _dask_n_jobs(n_jobs) == -1 else 1

@@ -18,6 +18,7 @@ class Progress:
             self._bar = tqdm(desc=title, unit=unit, postfix={"failures": 0})
 
     def expect(self, n_more: int) -> None:
+        """Set how many steps are still to come."""
         if self._bar is not None:
             self._bar.total = self._bar.n + n_more
             self._bar.refresh()

@@ -3,12 +3,14 @@
 import mmap
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import cloudpickle
@@ -23,6 +25,7 @@ _MAX_RECEIVED = 2  # a Dask worker may serve several runs at once
 
 Spans = list[tuple[int, int]]  # of a pickle, then of each array in it
 
+# In a worker: by run, the function and this process's copies of its definitions.
 _received: dict[str, tuple[Callable[[Any], Any], pickling.Definitions]] = {}
 _lock = threading.Lock()
 
@@ -45,24 +48,22 @@ def write(
 
 @contextmanager
 def shared_file() -> Iterator[tuple[IO[bytes], str]]:
-    """Open a file that local workers can read, and that a killed run does not leave."""
+    """Open a temporary file that workers on this machine can read."""
     with joblib.parallel_config() as config:
         folder = config["temp_folder"]
     if not isinstance(folder, str | os.PathLike):
         folder = os.environ.get("JOBLIB_TEMP_FOLDER")
     if folder:
         os.makedirs(folder, exist_ok=True)
-    if sys.platform == "linux" and os.path.isdir(f"/proc/{os.getpid()}/fd"):
-        with tempfile.TemporaryFile(dir=folder) as nameless:
-            yield nameless, f"/proc/{os.getpid()}/fd/{nameless.fileno()}"
-        return
-    # Windows will not delete a mapped file.
-    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as own:
-        resource_tracker.register(own, "folder")  # a process that outlives this one
-        try:
-            with open(os.path.join(own, "work"), "wb") as file:
-                yield file, file.name
-        finally:
+    own = tempfile.mkdtemp(prefix="crossfit-", dir=folder or None)
+    # joblib's tracker is a process that outlives this one, and clears up after a crash.
+    resource_tracker.register(own, "folder")
+    try:
+        with open(os.path.join(own, "work"), "wb") as file:
+            yield file, file.name
+    finally:
+        shutil.rmtree(own, ignore_errors=True)
+        if not os.path.exists(own):
             resource_tracker.unregister(own, "folder")
 
 
@@ -88,6 +89,7 @@ def run_shipped(run: str, spans: Spans, source: str | bytes, item: bytes) -> byt
 
 
 def forget(run: str) -> None:
+    """Free a worker's copy of the data of a run."""
     _received.pop(run, None)
 
 
@@ -95,6 +97,8 @@ def _writable(source: str | bytes) -> memoryview:
     """Compiled code may ask to write. Until it does, workers share a file's pages."""
     if not isinstance(source, str):
         return memoryview(bytearray(source))
+    if sys.platform == "win32":  # where a mapped file cannot be deleted
+        return _writable(Path(source).read_bytes())
     with open(source, "rb") as file:
         return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
 
@@ -102,7 +106,7 @@ def _writable(source: str | bytes) -> memoryview:
 def portable(error: Exception) -> Exception:
     """Prepare an exception to be kept: without the data, and able to travel."""
     traceback.clear_frames(error.__traceback__)
-    if os.getpid() == applied_conditions().home:
+    if os.getpid() == applied_conditions().caller_pid:
         return error
     trace = "".join(traceback.format_exception(error)).rstrip()
     try:

@@ -17,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_crossfit import FunctionNuisance
 from sklearn_crossfit._engine.cache.fingerprint import Fingerprint
+from sklearn_crossfit._engine.cache.libraries import release
 from tests.engine.cache.test_store import entries, fits_run
 from tests.engine.execution.parts import DATA, linear
 
@@ -98,6 +99,8 @@ def test_an_edited_helper_or_global_is_never_served_an_old_fit(tmp_path, monkeyp
         "def fit(y, module=settings): return module.SHIFT",
         "def fit(y):\n from settings import SHIFT\n return SHIFT",
         "def fit(y):\n import settings as s\n return s.SHIFT",
+        "def fit(y):\n def get():\n  import settings as s\n  return s\n return get()"
+        ".SHIFT",
     ],
 )
 def test_a_changed_setting_in_the_users_module_is_refitted(
@@ -170,6 +173,11 @@ def read(): return A().value""",
     "cycle": "a = [V]; a.append(a)\ndef read(): return a[0]",
     "set of functions": "s = {lambda: V}\ndef read(): return [f() for f in s]",
     "inner function": "a = V\ndef read(): return [a for _ in range(2)]",
+    "class inside a function": "a = V\ndef read():\n class A: b = a\n return A.b",
+    "literal": "def read(): return V",
+    "annotation of a class": "class A: b: V\ndef read(): return A.__annotations__",
+    "annotation of a function": "def read() -> V: return read.__annotations__",
+    "path": "import pathlib\np = pathlib.Path('a', 'V')\ndef read(): return p.name",
     "mask": "a = np.ma.masked_equal([1, 2], V)\ndef read(): return a.sum()",
     "query": """
 import pandas as pd
@@ -245,6 +253,42 @@ def test_an_attribute_is_not_taken_for_a_global():
     assert Fingerprint(notebook["fit"]).key == key
 
 
+def test_equal_paths_have_one_key():
+    paths = [Path("a/b"), Path("a") / "b", Path("a/b/"), Path("a", ".", "b")]
+    assert len({Fingerprint(path).key for path in paths}) == 1
+
+
+def test_an_annotated_class_has_one_key_whether_or_not_its_annotations_were_read():
+    class Annotated(Ridge):
+        version: int = 1
+
+    key = Fingerprint(Annotated()).key
+    assert Annotated.__annotations__ == {"version": int}
+    assert Fingerprint(Annotated()).key == key
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")
+@pytest.mark.parametrize(
+    ("file", "is_standard"),
+    [
+        ("Cellar/lib/wave.py", True),
+        ("opt/lib/wave.py", True),
+        ("Cellar/DLLs/wave.pyd", True),
+        ("Cellar/library/wave.py", False),
+        ("project/wave.py", False),
+    ],
+)
+def test_the_standard_library_is_known_in_homebrews_and_windows_layouts(
+    file, is_standard, tmp_path, monkeypatch
+):
+    (tmp_path / "Cellar").mkdir()
+    (tmp_path / "opt").symlink_to(tmp_path / "Cellar")
+    monkeypatch.setattr(os, "__file__", str(tmp_path / "opt/lib/os.py"))
+    monkeypatch.setitem(sys.modules, "wave", types.ModuleType("wave"))
+    sys.modules["wave"].__file__ = str(tmp_path / file)
+    assert str(release("wave")).startswith("Python") == is_standard
+
+
 def install(folder, name, source, requires="", recorded=None):
     """Lay out a package as an installer does."""
     digest = hashlib.sha256((recorded or source).encode()).digest()
@@ -312,7 +356,7 @@ def varied_key():
 
 
 def test_another_process_computes_the_same_key():
-    code = "from tests.engine.cache.test_fingerprint import varied_key; print(varied_key())"
+    code = "import tests.engine.cache.test_fingerprint as t; print(t.varied_key())"
     output = subprocess.check_output(
         [sys.executable, "-c", code],
         cwd=Path(__file__).parents[3],

@@ -2,7 +2,9 @@ import os
 import stat
 import subprocess
 import sys
+import threading
 import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -202,44 +204,53 @@ def test_a_cache_without_a_seed_warns_and_a_bad_path_is_refused(tmp_path):
         linear(memory=entries(tmp_path)[0], random_state=0).fit(**DATA)
 
 
-def slow(folder):
-    learner = Scripted(str(folder / "log"), pause=0.05)
-    return linear(learner, n_repeats=6, memory=folder / "cache", random_state=0)
+def hold_at_the_fourth_fit(learner, X):
+    if len(logged_pids(learner.log)) == 4:
+        threading.Event().wait(120)  # to be killed
 
 
-def start_slow_run(folder):
+def wait_for_the_other_process(learner, X):
+    wait_until(lambda: len(set(logged_pids(learner.log))) == 2)
+
+
+def logged(folder, hook):
+    learner = Scripted(str(folder / "log"), fails_if=hook)
+    return linear(learner, n_repeats=2, memory=folder / "cache", random_state=0)
+
+
+@contextmanager
+def another_process(folder, hook):
     code = (
-        "import sys; from tests.engine.cache.test_store import DATA, Path, slow;"
-        "slow(Path(sys.argv[1])).fit(**DATA)"
+        "import sys; from tests.engine.cache.test_store import *;"
+        f"logged(Path(sys.argv[1]), {hook.__name__}).fit(**DATA)"
     )
-    (folder / "log").mkdir(exist_ok=True)
-    return subprocess.Popen(
-        [sys.executable, "-c", code, folder], cwd=Path(__file__).parents[3]
-    )
+    (folder / "log").mkdir()
+    command = [sys.executable, "-c", code, folder]
+    with subprocess.Popen(command, cwd=Path(__file__).parents[3]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def uncached():
+    return linear(Scripted(), n_repeats=2, random_state=0).fit(**DATA)
 
 
 def test_a_killed_run_resumes_with_only_what_was_missing(tmp_path):
-    with start_slow_run(tmp_path) as process:
-        try:
-            wait_until(lambda: len(logged_pids(tmp_path / "log")) >= 4)
-        finally:
-            process.kill()
+    with another_process(tmp_path, hold_at_the_fourth_fit):
+        wait_until(lambda: len(logged_pids(tmp_path / "log")) == 4)
     n_kept = len(entries(tmp_path))
-    resumed = slow(tmp_path).fit(**DATA)
+    resumed = logged(tmp_path, hold_at_the_fourth_fit).fit(**DATA)
 
-    assert 0 < n_kept < 60
-    assert resumed.n_fits_ == 60 - n_kept
-    assert_same_bits(
-        resumed, linear(Scripted(), n_repeats=6, random_state=0).fit(**DATA)
-    )
+    assert 0 < n_kept < 20
+    assert resumed.n_fits_ == 20 - n_kept
+    assert_same_bits(resumed, uncached())
 
 
 def test_two_processes_may_share_the_folder(tmp_path):
-    with start_slow_run(tmp_path) as process:
-        wait_until(lambda: logged_pids(tmp_path / "log"))
-        beside = slow(tmp_path).fit(**DATA)
-    assert process.returncode == 0
-    assert len(entries(tmp_path)) == 60
-    assert_same_bits(
-        beside, linear(Scripted(), n_repeats=6, random_state=0).fit(**DATA)
-    )
+    with another_process(tmp_path, wait_for_the_other_process) as process:
+        beside = logged(tmp_path, wait_for_the_other_process).fit(**DATA)
+        assert process.wait() == 0
+    assert len(entries(tmp_path)) == 20
+    assert_same_bits(beside, uncached())

@@ -1,8 +1,12 @@
 """Nothing that a learner or a function can change is shared."""
 
+import array
 import copy
 import pickle
+import random
 import threading
+from collections import OrderedDict, defaultdict, deque, namedtuple
+from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
 
@@ -24,6 +28,7 @@ from sklearn_crossfit import (
     FunctionNuisance,
     Nuisance,
 )
+from sklearn_crossfit._data.isolation import private_copy
 
 N = 12
 X, y = np.random.default_rng(0).normal(size=(N, 2)), np.arange(float(N))
@@ -257,8 +262,11 @@ def test_a_copy_of_a_model_closes_nothing_of_the_original():
     [
         (lambda counts: {"c": counts}.get, lambda get: get("c")),
         (lambda counts: SimpleNamespace(c=pd.Series([counts])), lambda s: s.c[0]),
+        (lambda counts: [{"c": counts}.get], lambda held: held[0]("c")),
+        (lambda counts: partial(deque([counts]).__getitem__, 0), lambda get: get()),
+        (lambda counts: cells([{0: counts}.get]), lambda held: held[0][0](0)),
     ],
-    ids=["method of a dict", "series in a namespace"],
+    ids=["method of a dict", "series", "in a list", "in a partial", "in a cell"],
 )
 def test_what_deepcopy_passes_over_is_not_shared(wrap, find, is_parameter):
     counts = np.zeros(1)
@@ -269,6 +277,41 @@ def test_what_deepcopy_passes_over_is_not_shared(wrap, find, is_parameter):
     )
     assert_array_equal(predictor(nuisance).fit_predict(X, y), 1)
     assert counts[0] == 0
+
+
+@dataclass(frozen=True, slots=True)
+class Slotted:
+    a: list
+
+
+@pytest.mark.parametrize(
+    ("hold", "find"),
+    [
+        (Slotted, lambda held: held.a),
+        (namedtuple("Named", "a"), lambda held: held.a),
+        (lambda a: OrderedDict(a=a), lambda held: held["a"]),
+        (lambda a: defaultdict(list, a=a), lambda held: held["a"]),
+        (lambda a: {a.append}, lambda held: next(iter(held)).__self__),
+        (lambda a: Ridge(a).get_params, lambda held: held()["alpha"]),
+    ],
+)
+def test_a_copy_keeps_types_cycles_and_what_its_parts_have_in_common(hold, find):
+    items = [0]
+    items.append(hold(items))
+    twin = private_copy(items)
+    assert type(twin[1]) is type(items[1])
+    assert find(twin[1]) is twin is not items
+
+
+def test_a_built_in_method_of_any_object_writes_to_a_copy():
+    numbers = array.array("d")
+    private_copy({"log": numbers.append})["log"](1.0)
+    assert not numbers
+
+
+def test_a_global_generator_is_not_copied_into_repeating_its_draws():
+    for draw in random.random, random.gauss, np.random.normal:
+        assert private_copy([draw])[0] is draw
 
 
 def test_arrays_that_a_destructor_keeps_shared_are_warned_of():

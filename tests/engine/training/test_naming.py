@@ -78,7 +78,13 @@ def test_a_treatment_asked_for_by_its_own_name_has_its_own_values():
 
 
 @pytest.mark.parametrize(
-    "select", [lambda X: X[[7, 8]], lambda X: X[["7", "treatment"]]]
+    "select",
+    [
+        lambda X: X[[7, 8]],
+        lambda X: X.loc[:, 7:8],
+        lambda X: np.column_stack([X[7], X[8]]),
+        lambda X: X[["7", "treatment"]],
+    ],
 )
 def test_a_function_may_ask_for_integer_labels(select):
     frame = FRAME.set_axis([7, 5], axis=1)

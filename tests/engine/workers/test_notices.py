@@ -1,6 +1,9 @@
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import joblib
 import pytest
@@ -81,6 +84,28 @@ def test_a_running_fit_leaves_other_threads_their_warnings_and_filters():
         assert at_once == [str(one.message) for one in shown] == ["unrelated"]
         assert warnings.filters[0][1].pattern == "set meanwhile"
         assert (warnings.filters[1:], warnings.showwarning) == before
+
+
+IN_A_CONTEXT = """
+import warnings, pytest
+from tests.engine.execution.parts import DATA, Scripted, linear
+warnings.simplefilter("ignore")
+estimator = linear(Scripted(warning="slow"))
+with warnings.catch_warnings(record=True, action="always") as shown:
+    estimator.fit(**DATA)
+assert [str(one.message) for one in shown] == ["slow [nuisance 'g', in 5 fits]"]
+with warnings.catch_warnings(action="error"):
+    with pytest.raises(FutureWarning, match="Raised while fitting"):
+        estimator.fit(**DATA)
+"""
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="needs context-aware warnings")
+def test_filters_that_are_local_to_a_context_apply_inside_fits():
+    subprocess.check_call(
+        [sys.executable, "-X", "context_aware_warnings=1", "-c", IN_A_CONTEXT],
+        cwd=Path(__file__).parents[3],
+    )
 
 
 class Doubter(Ridge):

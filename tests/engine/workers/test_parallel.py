@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,7 +18,7 @@ from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info
 
 from sklearn_crossfit import CrossFitEstimator, FunctionNuisance, crossfit_multi
-from sklearn_crossfit._engine.workers import shipping
+from sklearn_crossfit._engine.workers import pickling, shipping
 from tests.engine.execution.parts import (
     DATA,
     Scripted,
@@ -132,19 +133,45 @@ def test_polars_works_under_the_multiprocessing_backend():
     assert_same_bits(fitted, linear(random_state=0).fit(**DATA | {"X": X}))
 
 
-@pytest.mark.parametrize("platform", [sys.platform, "darwin"])
-def test_the_data_travels_through_the_temp_folder_that_is_asked_for(
-    platform, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(shipping, "sys", SimpleNamespace(platform=platform))
-    with (
-        joblib.parallel_config(temp_folder=tmp_path),
-        shipping.shared_file() as (_, path),
-    ):
-        assert Path(path).resolve().is_relative_to(tmp_path.resolve())
-        # A file with no name is gone with its process, however that ends.
-        assert bool(list(tmp_path.iterdir())) == (platform != "linux")
+def test_the_data_travels_through_the_temp_folder_that_is_asked_for(tmp_path):
+    nuisance = FunctionNuisance(lambda: os.listdir(tmp_path), lambda model, X: X)
+    with joblib.parallel_config(temp_folder=tmp_path):
+        fitted = CrossFitEstimator(lambda g: 0, {"g": nuisance}, n_jobs=2).fit(
+            DATA["X"]
+        )
+    assert [len(listing) for listing in fitted.models_["g"][0]] == [1] * 5
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_worker_on_windows_holds_no_map_that_would_keep_the_file(monkeypatch):
+    monkeypatch.setattr(shipping, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(shipping, "mmap", None)
+    with shipping.shared_file() as (file, path):
+        spans, known = shipping.write(partial(np.dot, np.arange(4.0)), file)
+        result = shipping.run_shipped("run", spans, path, pickling.dumps(2, known))
+    shipping.forget("run")
+    assert pickling.loads(result, known).tolist() == [0, 2, 4, 6]
+
+
+CRASH = """
+import os, joblib, sys
+from sklearn_crossfit._engine.workers import shipping
+with joblib.parallel_config(temp_folder=sys.argv[1]), shipping.shared_file() as shared:
+    print(os.path.exists(shared[1]), flush=True)
+    os._exit(1)
+"""
+
+
+def test_a_crash_leaves_no_data_behind(tmp_path):
+    # The process that clears up holds the pipes, so this waits for it too.
+    run = subprocess.run(
+        [sys.executable, "-c", CRASH, tmp_path],
+        cwd=Path(__file__).parents[3],
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout == "True\n", run.stderr
+    wait_until(lambda: not list(tmp_path.iterdir()))
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
@@ -167,7 +194,6 @@ def test_one_bar_counts_fits_and_failures(n_jobs, capsys):
 
 INTERRUPTED = """
 import signal, sys
-from sklearn_crossfit._engine.workers import shipping
 from tests.engine.execution.parts import DATA, Scripted, linear
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
