@@ -6,17 +6,18 @@ so its bits depend on nothing else. What is not sure to equal the learner's own 
 declined.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import expit
 from sklearn import get_config
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import validate_data
@@ -27,6 +28,7 @@ from ..._data.rows import Rows
 from ..spec.learners import runs_own_code
 from .binding import BoundRecipe
 from .cells import Cell
+from .logistic import MAX_WORK, fit_logistic
 from .readout import predict_rows, training_matrix
 
 _BLOCK_ROWS = 8192  # a larger fold is read in pieces that stay in the processor's cache
@@ -37,16 +39,48 @@ _MEMO_BYTES = 2**26
 _SMALL_FRAME = 2**19  # cells; so few are worth converting once
 
 _METHODS = ("fit", "partial_fit", "fit_transform", "transform", "predict")
-_DEFAULTS = {
-    kind: vars(kind()) for kind in (Ridge, LinearRegression, StandardScaler)
-} | {Pipeline: vars(Pipeline([]))}
-_FREE_OPTIONS = {
-    "alpha": lambda v: type(v) in (int, float, np.float64, np.int64) and 0 <= v < 1e100,
-    "solver": lambda v: type(v) is str and v in ("auto", "cholesky"),
-    "random_state": lambda v: v is None or (type(v) is int and 0 <= v < 2**32),
-    "n_jobs": lambda v: v is None or type(v) is int,
-    "steps": lambda v: type(v) is list and 0 < len(dict(v)) == len(v) < 3,
-} | dict.fromkeys(["fit_intercept", "copy_X", "copy"], lambda v: type(v) is bool)
+_METHODS += ("predict_proba", "decision_function")
+_PREDICTS_BY = {
+    Ridge: "predict",
+    LinearRegression: "predict",
+    LogisticRegression: "predict_proba",
+}
+_DEFAULTS = {kind: vars(kind()) for kind in (*_PREDICTS_BY, StandardScaler)}
+_DEFAULTS[Pipeline] = vars(Pipeline([]))
+
+
+def _is_number(value: object, low: float, high: float) -> bool:
+    kinds = int, float, np.float64, np.int64
+    return type(value) in kinds and low <= cast(float, value) <= high
+
+
+def _is_one_of(*choices: object) -> Callable[[object], bool]:
+    return lambda value: any(type(value) is type(c) and value == c for c in choices)
+
+
+# The parameters that may differ from their defaults, and their allowed values.
+_COMMON_OPTIONS = {
+    "random_state": lambda v: type(v) is int and 0 <= v < 2**32,
+    "fit_intercept": _is_one_of(False),
+    "copy_X": _is_one_of(False),
+}
+_FREE_OPTIONS: dict[type, dict[str, Callable[[Any], bool]]] = {
+    Ridge: _COMMON_OPTIONS
+    | {"alpha": lambda v: _is_number(v, 0, 1e100), "solver": _is_one_of("cholesky")},
+    LinearRegression: _COMMON_OPTIONS | {"n_jobs": lambda v: type(v) is int},
+    LogisticRegression: _COMMON_OPTIONS
+    | {
+        "C": lambda v: _is_number(v, 1e-100, np.inf),
+        "l1_ratio": _is_one_of(0),
+        "class_weight": _is_one_of("balanced"),
+        "solver": _is_one_of("newton-cholesky", "newton-cg"),
+        # A looser tolerance or fewer iterations would ask to stop before the optimum.
+        "tol": lambda v: _is_number(v, 1e-12, 1e-4),
+        "max_iter": lambda v: type(v) is int and v >= 100,
+    },
+    StandardScaler: {"copy": _is_one_of(False)},
+    Pipeline: {"steps": lambda v: type(v) is list and 0 < len(dict(v)) == len(v) < 3},
+}
 
 
 class Moments(NamedTuple):
@@ -80,6 +114,9 @@ class LinearSolver:
         features, y = self.features(bound, cell.rows), cell.response
         if features is None or y is None or y.ndim > 1 or y.dtype.kind not in "biuf":
             return False
+        if bound.is_classifier:
+            with np.errstate(all="ignore"):  # the learner's own fit reports a NaN
+                return _fit_classifier(bound, _steps(model), features, cell)
         blocks = _blocks(folds)
         if (
             len(y) <= features.width
@@ -164,22 +201,22 @@ def _has_known_options(part: Any) -> bool:
     defaults = _DEFAULTS.get(type(part))
     if defaults is None or vars(part).keys() != defaults.keys():
         return False
+    free = _FREE_OPTIONS[type(part)]
     return runs_own_code(part, *_METHODS) and all(
-        _FREE_OPTIONS[name](value)
-        if name in _FREE_OPTIONS
-        else type(value) is type(defaults[name]) and value == defaults[name]
+        (type(value) is type(defaults[name]) and value == defaults[name])
+        or (name in free and free[name](value))
         for name, value in vars(part).items()
     )
 
 
 def _read_features(bound: BoundRecipe, rows: Rows) -> Features | None:
     readout, data, learner = bound.readout, bound.data, bound.learner
-    if not _has_known_options(learner) or readout["method"] != "predict":
+    if not _has_known_options(learner):
         return None
     *scalers, regression = steps = _steps(learner)
     config = get_config()
     if (
-        type(regression) not in (Ridge, LinearRegression)
+        _PREDICTS_BY.get(type(regression)) != readout["method"]
         or any(type(scaler) is not StandardScaler for scaler in scalers)
         or (steps[0] is not learner and not all(map(_has_known_options, steps)))
         or (scalers and config["transform_output"] != "default")
@@ -267,7 +304,7 @@ def _solve(
         return False
     total, mean, products = moments
     if scalers:
-        centre = unweighted.mean[:-1].copy()
+        centre = unweighted.mean[:-1]
         variance = unweighted.products.diagonal()[:-1] / unweighted.weight
         scale = np.sqrt(np.append(variance, 1))
         mean = (mean - np.append(centre, 0)) / scale
@@ -297,18 +334,52 @@ def _solve(
         mean[-1] - mean[:-1] @ coef if regression.fit_intercept else 0.0
     )
     for scaler in scalers:
-        scaler.mean_, scaler.var_, scaler.scale_ = centre, variance, scale[:-1]
-        scaler.n_samples_seen_ = np.float64(unweighted.weight)
+        _set_scaler(scaler, unweighted)
+    _set_features(steps, features)
+    return True
+
+
+def _fit_classifier(
+    bound: BoundRecipe, steps: list[Any], features: Features, cell: Cell
+) -> bool:
+    *scalers, model = steps
+    rows, y = cell.rows, cell.response
+    if y is None or len(y) * (features.width + 1) ** 2 > MAX_WORK:
+        return False
+    plain = Rows(features.data, rows.positions, rows.predictions)
+    X = _as_floats(training_matrix(bound.readout, plain))
+    if scalers:
+        moments = _moments(X, np.arange(len(y), dtype=float), None, None)  # centres X
+        if not _has_spread(moments):
+            return False
+        X /= np.sqrt(moments.products.diagonal()[:-1] / len(y))
+    if not fit_logistic(model, X, y, cell.weight):
+        return False
+    for scaler in scalers:
+        _set_scaler(scaler, moments)
+    _set_features(steps, features)
+    return True
+
+
+def _set_scaler(scaler: StandardScaler, moments: Moments) -> None:
+    scaler.mean_ = moments.mean[:-1].copy()
+    scaler.var_ = moments.products.diagonal()[:-1] / moments.weight
+    scaler.scale_ = np.sqrt(scaler.var_)
+    scaler.n_samples_seen_ = np.float64(moments.weight)
+
+
+def _set_features(steps: list[Any], features: Features) -> None:
     for step in steps:
         step.n_features_in_ = features.width
     if features.names is not None:
         steps[0].feature_names_in_ = features.names.copy()
-    return True
 
 
 def _multiply_out(is_frame: bool, model: Any, X: Any) -> np.ndarray:
     """Do the arithmetic of `predict` without its checks, which cost far more."""
     *scalers, regression = _steps(model)
+    if type(regression) not in _PREDICTS_BY:  # a constant that stands in for it
+        raise ValueError
     X, coef = _as_floats(X), regression.coef_.T
     for scaler in scalers:
         X = (X - scaler.mean_) / scaler.scale_
@@ -316,4 +387,8 @@ def _multiply_out(is_frame: bool, model: Any, X: Any) -> np.ndarray:
     # The learner may add a frame's terms in another order, which shows if they cancel.
     if is_frame and (abs(X) @ abs(coef)).max() > _MAX_OFFSET * abs(values).max():
         raise ValueError
-    return values
+    if type(regression) is not LogisticRegression:
+        return values
+    if values.shape[1] > 1 or not np.isfinite(values).all():
+        raise ValueError
+    return expit(values[:, 0])

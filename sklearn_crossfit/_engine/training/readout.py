@@ -1,19 +1,15 @@
 """Turning a fitted model into a nuisance's values for some rows."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
 from ..._data import containers
 from ..._data.isolation import private_copy
 from ..._data.rows import Rows
 from ..._data.variables import check_finite, level_codes
 from ..._messages import counted
-from ..spec.learners import runs_own_code
 from ..spec.signatures import Call
 
 
@@ -139,7 +135,7 @@ def _side_by_side(parts: list[Any]) -> np.ndarray:
 def _call(readout: Readout, learner: Any, X: Any) -> Any:
     if readout["method"] != "predict_proba":
         return _as_array(readout, getattr(learner, readout["method"])(X))
-    values = _predict_proba(learner, X)
+    values = learner.predict_proba(X)
     if isinstance(values, list):  # one array per output
         return _side_by_side([_probabilities(part) for part in values])
     values = np.array(values)
@@ -148,22 +144,6 @@ def _call(readout: Readout, learner: Any, X: Any) -> Any:
     if classes is not None and fitted != classes and set(fitted) == set(classes):
         values = values[:, [fitted.index(label) for label in classes]]
     return _probabilities(values)
-
-
-def _predict_proba(learner: Any, X: Any) -> Any:
-    """A binary logit's checks cost ten times its arithmetic, which is repeated here."""
-    if (
-        type(learner) is LogisticRegression
-        and type(X) is type(learner.coef_) is np.ndarray
-        and X.dtype == learner.coef_.dtype == np.float64
-        and learner.coef_.shape == (1, *X.shape[1:])
-        and "feature_names_in_" not in vars(learner)
-        and runs_own_code(learner, "predict_proba", "decision_function")
-        and math.isfinite(np.vdot(X, X))
-    ):
-        second = expit(X @ learner.coef_.T + learner.intercept_)
-        return np.concatenate([1 - second, second], axis=1)
-    return learner.predict_proba(X)
 
 
 def _probabilities(values: np.ndarray) -> np.ndarray:

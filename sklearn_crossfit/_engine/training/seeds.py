@@ -2,13 +2,10 @@
 
 import dis
 import hashlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from functools import partial
 from types import FunctionType
 from typing import Any
-
-from sklearn.linear_model import LogisticRegression
 
 from ..spec.signatures import is_ours
 
@@ -16,19 +13,6 @@ from ..spec.signatures import is_ours
 def derive_seed(*sources: Any) -> int:
     digest = hashlib.blake2b(repr(sources).encode(), digest_size=4).digest()
     return int.from_bytes(digest) >> 1
-
-
-@contextmanager
-def without_idle_seed(learner: Any) -> Iterator[None]:
-    """Spare a small logit a generator that it never uses, at a tenth of its time."""
-    if type(learner) is not LogisticRegression or learner.solver != "lbfgs":
-        yield
-        return
-    seed, learner.random_state = learner.random_state, None
-    try:
-        yield
-    finally:
-        learner.random_state = seed
 
 
 def _plain(values: Iterable[Any]) -> list[Any]:

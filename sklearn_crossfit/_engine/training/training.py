@@ -1,6 +1,5 @@
 """One fit of a nuisance on the rows of a window."""
 
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from .binding import BoundRecipe
 from .cells import Cell, classes_in, split_window
 from .moments import LinearSolver
 from .readout import training_matrix
-from .seeds import derive_seed, without_idle_seed
+from .seeds import derive_seed
 from .threads import capped_jobs
 
 _FEW_EVENTS = 10  # fewer may be too few for a learner's own cross-validation
@@ -137,8 +136,7 @@ def _call_fit(
     config = {"skip_parameter_validation": True} if bound.is_validated else {}
     if keywords:
         config["enable_metadata_routing"] = bound.routes.by_request
-    spared = without_idle_seed(learner) if bound.is_validated else nullcontext()
-    with config_context(**config), capped_jobs(bound, [learner]), spared:
+    with config_context(**config), capped_jobs(bound, [learner]):
         learner.fit(*arguments, **keywords, **private_copy(bound.fit_params))
     for path, splitter in zip(paths, splitters, strict=True):
         follow(learner, path).set_params(cv=splitter)

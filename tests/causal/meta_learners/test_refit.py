@@ -49,9 +49,8 @@ def out_of_fold(model, response, among=True):
 @pytest.mark.parametrize("kind", TWO_STAGE)
 def test_the_refit_regresses_out_of_fold_pseudo_outcomes(kind):
     ols, cv = LinearRegression(), PredefinedSplit(FOLDS)
-    e = cross_val_predict(LogisticRegression(), X, D, cv=cv, method="predict_proba")[
-        :, 1
-    ]
+    logit = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    e = cross_val_predict(logit, X, D, cv=cv, method="predict_proba")[:, 1]
     m, m0, m1 = (out_of_fold(ols, Y, among) for among in (True, D == 0, D == 1))
     response, weights = {
         XLearner: (np.where(D, Y - m0, m1 - Y), (D - e) ** 2),

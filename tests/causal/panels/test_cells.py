@@ -81,7 +81,8 @@ def test_a_cell_is_doubly_robust_given_the_features_of_the_last_untreated_period
     for test in (model.folds_[0] == fold for fold in range(3)):
         outcome = LinearRegression().fit(X[~test & compared], change[~test & compared])
         either = ~test & (treated | compared)
-        propensity = LogisticRegression().fit(X[either], treated[either])
+        propensity = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+        propensity.fit(X[either], treated[either])
         residual[test] = change[test] - outcome.predict(X[test])
         chance[test] = propensity.predict_proba(X[test])[:, 1]
     odds = compared * chance / (1 - chance)

@@ -45,7 +45,8 @@ def test_any_table_gives_the_same(clean, convert):
 
 
 def test_sparse_features_give_the_same():
-    models = Ridge(solver="lsqr", tol=1e-14), LogisticRegression()
+    logit = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    models = Ridge(solver="lsqr", tol=1e-14), logit
     dense, other = (
         differences(*models, **POSITIONS).fit(X)
         for X in (PANEL, sparse.csr_array(PANEL))

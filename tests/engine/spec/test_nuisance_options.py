@@ -177,9 +177,10 @@ def test_vary_warns_if_the_learner_drops_its_column():
     ids=["two classes", "three classes", "decision_function", "hard labels"],
 )
 def test_method_chooses_what_a_classifier_gives(labels, method, called, columns):
-    model = predictor(Nuisance(LogisticRegression(), method=method))
+    learner = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    model = predictor(Nuisance(learner, method=method))
     expected = cross_val_predict(
-        LogisticRegression(), X, labels, cv=PredefinedSplit(FOLDS), method=called
+        learner, X, labels, cv=PredefinedSplit(FOLDS), method=called
     )
     expected = expected if columns is ... else expected[:, columns]
     assert_allclose(model.fit_predict(X, labels), expected)

@@ -16,26 +16,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import CrossFitEstimator, Nuisance, crossfit_multi
-from sklearn_crossfit._engine.training import moments, training
+from sklearn_crossfit._engine.training import moments
 from sklearn_crossfit._engine.training.readout import learners_in
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(90, 3))
 y = X[:, 0] + rng.normal(size=90)
 FOLDS = np.arange(90) % 3
-
-
-@pytest.fixture
-def own_fits(monkeypatch):
-    """The learners whose own `fit` has been called."""
-    called, call_fit = [], training._call_fit
-
-    def spy(bound, learner, *rest):
-        called.append(learner)
-        return call_fit(bound, learner, *rest)
-
-    monkeypatch.setattr(training, "_call_fit", spy)
-    return called
 
 
 def estimator(nodes, **options):

@@ -18,13 +18,7 @@ def fit(learner):
     return CrossFitEstimator(lambda g: 0, {"g": learner}, cv=FOLDS).fit(X, y)
 
 
-def test_a_logit_gives_the_bits_of_its_own_methods():
-    own = LogisticRegression().fit(X[FOLDS == 1], y[FOLDS == 1])
-    found = fit(LogisticRegression()).oof_predictions_["g"][0, FOLDS == 0]
-    assert_array_equal(found, own.predict_proba(X[FOLDS == 0])[:, 1])
-
-
-@pytest.mark.parametrize("solver", ["lbfgs", "saga"])
+@pytest.mark.parametrize("solver", ["liblinear", "saga"])
 def test_a_logit_is_the_fit_that_its_seed_gives(solver):
     model = fit(LogisticRegression(solver=solver)).models_["g"][0][0]
     assert isinstance(model.random_state, int)
