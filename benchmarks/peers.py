@@ -1,13 +1,16 @@
-"""The same work done by a bare scikit-learn loop, DoubleML, EconML and this package."""
+"""The same work done by a bare scikit-learn loop, other libraries and this package."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import dml_rs
 import doubleml
 import econml.dml
 import econml.dr
 import numpy as np
 from sklearn.base import clone, is_classifier
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import KFold
 
 from sklearn_crossfit import (
@@ -98,6 +101,25 @@ def with_doubleml(problem: Problem, n_jobs: int | None = None) -> float:
 
 def ate_with_doubleml(problem: Problem) -> float:
     return _doubleml(doubleml.DoubleMLIRM, problem, None, score="ATE")
+
+
+def with_dml_rs(
+    problem: Problem, kind: Any = dml_rs.PLR, native: bool = False
+) -> float:
+    """With `native`, its own learners in Rust stand in for the linear ones."""
+    models = list(map(_in_rust, problem.models)) if native else problem.models
+    model = kind(*models, n_folds=N_FOLDS, n_rep=problem.n_repeats)
+    return float(np.ravel(model.fit(problem.X, problem.y, problem.treatment).coef_)[0])
+
+
+def _in_rust(model: Any) -> Any:
+    if isinstance(model, Ridge):
+        return dml_rs.Ols(ridge=model.alpha)
+    assert isinstance(model, LogisticRegression)
+    return dml_rs.LogisticRegression(C=model.C)
+
+
+ate_with_dml_rs = partial(with_dml_rs, kind=dml_rs.IRM)
 
 
 def with_econml(problem: Problem) -> float:

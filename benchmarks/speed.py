@@ -1,9 +1,10 @@
 """Time and memory, as ratios measured in one run.
 
-python -m benchmarks.speed [--pension PATH] [--rounds N] [SECTION ...]
+python -m benchmarks.speed [--pension PATH] [--rounds N] [--cpu] [SECTION ...]
 """
 
 import argparse
+import os
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -27,7 +28,7 @@ from sklearn_crossfit import (
 
 from . import peers
 from .peers import Problem
-from .timing import interleaved, report
+from .timing import add_timing_options, interleaved, report
 
 PENSION_FEATURES = "age inc educ fsize marr twoearn db pira hown"
 SERIAL = {
@@ -35,7 +36,9 @@ SERIAL = {
     "sklearn_crossfit": peers.ours,
     "DoubleML": peers.with_doubleml,
     "EconML": peers.with_econml,
+    "dml-rs": peers.with_dml_rs,
 }
+LINEAR = SERIAL | {"dml-rs, its own learners": partial(peers.with_dml_rs, native=True)}
 PARALLEL = {
     "sklearn_crossfit, 2 jobs": partial(peers.ours, n_jobs=2),
     "DoubleML, 2 jobs": partial(peers.with_doubleml, n_jobs=2),
@@ -70,19 +73,23 @@ def forest_problem(options: argparse.Namespace) -> Problem:
     )
 
 
-def compare(title: str, contenders: Any, problems: list[Problem], rounds: int) -> None:
+def compare(
+    title: str, contenders: Any, problems: list[Problem], options: argparse.Namespace
+) -> None:
+    if options.clock is not perf_counter:  # CPU time leaves out that of the workers
+        contenders = {k: v for k, v in contenders.items() if k not in PARALLEL}
     first = problems[0]
     few = slice(None, None, max(1, len(first.y) // 500))
     warm_up = replace(
         first, X=first.X[few], y=first.y[few], treatment=first.treatment[few]
     )
     interleaved(contenders, [warm_up], 1)
-    report(title, interleaved(contenders, problems, rounds))
+    report(title, interleaved(contenders, problems, options.rounds, options.clock))
 
 
 def small(options: argparse.Namespace) -> None:
     problems = [linear_problem(500, 10, seed=seed) for seed in range(100)]
-    compare("100 data sets, n = 500, p = 10, Ridge", SERIAL, problems, options.rounds)
+    compare("100 data sets, n = 500, p = 10, Ridge", LINEAR, problems, options)
 
 
 def logistic(options: argparse.Namespace) -> None:
@@ -90,19 +97,21 @@ def logistic(options: argparse.Namespace) -> None:
         "bare loop": peers.bare_ate,
         "sklearn_crossfit": partial(peers.ours, kind=AverageTreatmentEffect),
         "DoubleML": peers.ate_with_doubleml,
+        "dml-rs": peers.ate_with_dml_rs,
+        "dml-rs, its own learners": partial(peers.ate_with_dml_rs, native=True),
     }
     title = "100 data sets, n = 500, p = 10, Ridge and LogisticRegression, ATE"
-    compare(title, contenders, list(map(binary_problem, range(100))), options.rounds)
+    compare(title, contenders, list(map(binary_problem, range(100))), options)
 
 
 def forests(options: argparse.Namespace) -> None:
     title = "Pension data, 50-tree forests, 2 repetitions"
-    compare(title, SERIAL | PARALLEL, [forest_problem(options)], options.rounds)
+    compare(title, SERIAL | PARALLEL, [forest_problem(options)], options)
 
 
 def large(options: argparse.Namespace) -> None:
     title = "n = 1,000,000, p = 20, Ridge, 2 repetitions"
-    compare(title, SERIAL | PARALLEL, [linear_problem(10**6, 20, 2)], options.rounds)
+    compare(title, LINEAR | PARALLEL, [linear_problem(10**6, 20, 2)], options)
 
 
 def sharing(options: argparse.Namespace) -> None:
@@ -112,7 +121,7 @@ def sharing(options: argparse.Namespace) -> None:
     }
     title = "Partially linear, ATE and ATT with the same forests"
     problem = replace(forest_problem(options), n_repeats=1)
-    compare(title, contenders, [problem], options.rounds)
+    compare(title, contenders, [problem], options)
 
 
 def nesting(options: argparse.Namespace) -> None:
@@ -128,10 +137,11 @@ def nesting(options: argparse.Namespace) -> None:
     def keeping(name: str) -> Callable[[Problem], None]:
         return lambda given: predictors.update({name: contenders[name](given)})
 
-    compare(
-        "DRLearner.fit", {n: keeping(n) for n in contenders}, [problem], options.rounds
+    compare("DRLearner.fit", {n: keeping(n) for n in contenders}, [problem], options)
+    report(
+        "DRLearner.predict",
+        interleaved(predictors, [problem.X], options.rounds, options.clock),
     )
-    report("DRLearner.predict", interleaved(predictors, [problem.X], options.rounds))
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:
@@ -175,12 +185,15 @@ def scaling(options: argparse.Namespace) -> None:
         "10 repetitions": lambda _: peers.ours(replace(base, n_repeats=10)),
         "10 methods": lambda _: batch(10),
     }
-    report("Scaling", interleaved(contenders, [None], options.rounds))
+    report("Scaling", interleaved(contenders, [None], options.rounds, options.clock))
     loops = {
         "n = 100,000": lambda _: peers.bare_loop(base),
         "10 times the rows": lambda _: peers.bare_loop(tall),
     }
-    report("Scaling of the bare loop", interleaved(loops, [None], options.rounds))
+    report(
+        "Scaling of the bare loop",
+        interleaved(loops, [None], options.rounds, options.clock),
+    )
 
 
 def chain(length: int, **settings: Any) -> CrossFitEstimator:
@@ -217,10 +230,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--pension", help="path of pension.csv")
-    parser.add_argument("--rounds", type=int, default=3)
+    add_timing_options(parser)
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(sections)}")
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")  # or dml-rs would take every core
     warnings.simplefilter("ignore")  # the peers' remarks would break up the tables
     for name in options.sections or sections:
         if sections[name] in NEED_PENSION and options.pension is None:

@@ -1,15 +1,18 @@
 """The speed of a whole simulation study, as ratios measured in one run.
 
-python -m benchmarks.study_speed [--data-sets 200] [--rounds 3]
+python -m benchmarks.study_speed [--data-sets 30] [--rounds 3] [--cpu] [--parallel]
 
 Each data set gets PartiallyLinear, the ATE and the ATT at K = 2, 5 and 10, with
-linear and logistic regressions. DoubleML comes with the benchmark extra.
+linear and logistic regressions. DoubleML and dml-rs come with the benchmark extra.
 """
 
 import argparse
+import os
 from functools import partial
+from time import perf_counter
 from typing import Any
 
+import dml_rs
 import numpy as np
 from doubleml import DoubleMLData, DoubleMLIRM, DoubleMLPLR
 from joblib.externals.loky import get_reusable_executor
@@ -19,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_crossfit import AverageTreatmentEffect, PartiallyLinear, crossfit_study
 
-from .timing import interleaved, report
+from .timing import add_timing_options, interleaved, report
 
 N_ROWS = 500
 FOLDS = [2, 5, 10]
@@ -67,27 +70,47 @@ def doubleml(n_datasets: int) -> None:
                 model.fit().confint()
 
 
+def with_dml_rs(n_datasets: int, learners: tuple[Any, Any]) -> None:
+    # Its PLR does not take its own classifier, and gets least squares instead.
+    for_plr = learners[1] if learners is LEARNERS else learners[0]
+    for number in range(n_datasets):
+        drawn = design(np.random.default_rng(number))
+        data = drawn["X"], drawn["y"], drawn["treatment"]
+        for n_folds in FOLDS:
+            dml_rs.PLR(learners[0], for_plr, n_folds=n_folds).fit(*data).confint()
+            for score in ("ATE", "ATTE"):
+                dml_rs.IRM(*learners, n_folds=n_folds, score=score).fit(*data).confint()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--peer-rounds", type=int, default=1)
+    parser.add_argument("--data-sets", type=int, help="30, or 200 with --parallel")
+    parser.add_argument(
+        "--parallel", action="store_true", help="compare two jobs with one instead"
+    )
+    add_timing_options(parser)
     options = parser.parse_args()
-    size = [options.data_sets]
-    with threadpool_limits(1):
-        ours(2), doubleml(2)  # so that nobody pays for imports
-        serial = {"crossfit_study": ours, "DoubleML": doubleml}
-        report(
-            f"A study of {size[0]} data sets, n = {N_ROWS}, serial",
-            interleaved(serial, size, options.peer_rounds),
-        )
-        ours(20, n_jobs=2)
-        parallel = {
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")  # or dml-rs would take every core
+    in_rust = dml_rs.Ols(), dml_rs.LogisticRegression()
+    contenders: dict[str, Any] = {
+        "crossfit_study": ours,
+        "DoubleML": doubleml,
+        "dml-rs": partial(with_dml_rs, learners=LEARNERS),
+        "dml-rs, its own learners": partial(with_dml_rs, learners=in_rust),
+    }
+    if options.parallel:
+        if options.clock is not perf_counter:
+            parser.error("--cpu would leave out the time of the workers")
+        contenders = {
             "2 jobs, workers running": partial(ours, n_jobs=2),
             "2 jobs, with the workers' start": ours_from_cold,
             "serial": ours,
         }
-        report("The same study", interleaved(parallel, size, options.rounds))
+    size = options.data_sets or (200 if options.parallel else 30)
+    with threadpool_limits(1):
+        interleaved(contenders, [2], 1)  # so that nobody pays for imports
+        times = interleaved(contenders, [size], options.rounds, options.clock)
+    report(f"A study of {size} data sets, n = {N_ROWS}", times)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """Timing contenders in turn, so that a drifting machine affects all alike."""
 
+import argparse
 import gc
 from collections.abc import Callable, Mapping, Sequence
 from statistics import median
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 Times = dict[str, list[float]]
@@ -11,8 +12,24 @@ Times = dict[str, list[float]]
 _TURN = 20
 
 
+def add_timing_options(parser: argparse.ArgumentParser) -> None:
+    """Add `rounds` and `clock`, the last two arguments of `interleaved`."""
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument(
+        "--cpu",
+        dest="clock",
+        action="store_const",
+        const=process_time,
+        default=perf_counter,
+        help="compare CPU time, as on a busy machine; leaves out runs with workers",
+    )
+
+
 def interleaved(
-    contenders: Mapping[str, Callable[[Any], Any]], inputs: Sequence[Any], rounds: int
+    contenders: Mapping[str, Callable[[Any], Any]],
+    inputs: Sequence[Any],
+    rounds: int,
+    clock: Callable[[], float] = perf_counter,
 ) -> Times:
     """Return each contender's seconds for all inputs, once per round.
 
@@ -28,10 +45,10 @@ def interleaved(
             for name in names[first:] + names[:first]:
                 if len(inputs) == 1:
                     gc.collect()
-                start = perf_counter()
+                start = clock()
                 for one in given:
                     contenders[name](one)
-                times[name][number] += perf_counter() - start
+                times[name][number] += clock() - start
     return times
 
 
