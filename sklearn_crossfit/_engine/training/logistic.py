@@ -10,7 +10,6 @@ from scipy.linalg import lapack
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-MAX_WORK = 3e6  # rows times squared columns; beyond it, L-BFGS is as fast
 _MAX_STEPS = 12
 _TOLERANCE = 1e-10  # of the fall in mean loss; the last step then squares the error
 # Bounds on the Hessian of the mean loss. L-BFGS stops early in a flat direction, and

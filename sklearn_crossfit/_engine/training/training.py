@@ -112,8 +112,10 @@ def _fit(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
         return (X,) if cell.response is None else (X, cell.response), keywords, groups
 
     def fit() -> Any:
-        if folds is not None and solver.fit(bound, learner, cell, folds):
-            return learner
+        if folds is not None:
+            with np.errstate(all="ignore"):  # the learner's own fit reports a NaN
+                if solver.fit(bound, learner, cell, folds):
+                    return learner
         return _call_fit(bound, learner, *(given or gather()))
 
     given = gather() if occasion.cache.folders else None  # only a cache needs it first

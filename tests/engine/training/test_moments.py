@@ -1,7 +1,7 @@
 """Linear learners fitted from the folds' moments equal their own fits."""
 
 import pickle
-from functools import wraps
+from functools import partial, wraps
 
 import numpy as np
 import pandas as pd
@@ -103,12 +103,13 @@ def compare_on_a_random_problem(seed, monkeypatch, own_fits):
     own_fits.clear()
     with monkeypatch.context() as patch:
         patch.setattr(moments, "_BLOCK_ROWS", int(rng.choice([25, 1000])))
+        patch.setattr(moments, "_MAX_WORK_AT_ONCE", rng.choice([0, np.inf]))
         found = estimator(nodes, cv=None, n_folds=3)
         found.target = lambda g, z: g.mean()
         expected = clone(found)
         found.fit(table, **variables)
         n_declined = len(own_fits)
-        patch.setattr(moments, "_read_features", lambda *_: None)
+        patch.setattr(moments, "read_features", lambda *_: None)
         expected.fit(table, **variables)
     assert found.n_fits_ == expected.n_fits_
     predictions = expected.oof_predictions_["g"]
@@ -184,6 +185,12 @@ def test_bad_parameters_get_the_learners_own_error():
         estimator(Ridge(-1.0)).fit(X, y)
 
 
+@pytest.fixture(params=[0, np.inf], ids=["fold by fold", "at once"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(moments, "_MAX_WORK_AT_ONCE", request.param)
+
+
+@pytest.mark.usefixtures("either_way")
 def test_a_held_out_row_does_not_touch_even_the_rounding():
     held_out = FOLDS == 0
     changed = np.where(held_out[:, None], 1e4 * X + 1e3, X), np.where(held_out, 1e5, y)
@@ -193,30 +200,36 @@ def test_a_held_out_row_does_not_touch_even_the_rounding():
     assert pickle.dumps(first) == pickle.dumps(second)
 
 
-def test_the_bits_depend_on_no_company_memory_or_worker(monkeypatch, tmp_path):
+@pytest.mark.parametrize("n_rows", [90, 45_000], ids=["at once", "fold by fold"])
+def test_the_bits_depend_on_no_company_memory_or_worker(n_rows, monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(n_rows, 3)), rng.normal(size=n_rows)
+    model_of = partial(estimator, cv=np.arange(len(y)) % 3)
+
     def predictions(model):
         return model.oof_predictions_["g"].tobytes()
 
-    alone = predictions(estimator(Ridge()).fit(X, y))
-    first = estimator(Nuisance(Ridge(), response=lambda y: y**2))
-    batch = crossfit_multi({"first": first, "second": estimator(Ridge())}, X, y)
+    alone = predictions(model_of(Ridge()).fit(X, y))
+    first = model_of(Nuisance(Ridge(), response=lambda y: y**2))
+    batch = crossfit_multi({"first": first, "second": model_of(Ridge())}, X, y)
     assert predictions(batch["second"]) == alone
-    assert predictions(estimator(Ridge(), n_jobs=2).fit(X, y)) == alone
+    assert predictions(model_of(Ridge(), n_jobs=2).fit(X, y)) == alone
     for n_fits in (3, 0):
-        model = estimator(Ridge(), memory=tmp_path).fit(X, y)
+        model = model_of(Ridge(), memory=tmp_path).fit(X, y)
         assert (predictions(model), model.n_fits_) == (alone, n_fits)
     monkeypatch.setattr(moments, "_MEMO_BYTES", 1500)
-    assert predictions(estimator(Ridge()).fit(X, y)) == alone
+    assert predictions(model_of(Ridge()).fit(X, y)) == alone
 
 
 def test_the_products_of_a_fold_serve_every_window_and_response(monkeypatch):
-    are_new, compute = [], moments._moments
+    monkeypatch.setattr(moments, "_MAX_WORK_AT_ONCE", 0)
+    are_new, compute = [], moments.moments_of
 
     def spy(X, y, w, same_X):
         are_new.append(same_X is None)
         return compute(X, y, w, same_X)
 
-    monkeypatch.setattr(moments, "_moments", spy)
+    monkeypatch.setattr(moments, "moments_of", spy)
     nodes = {"m": Ridge(), "g": Nuisance(Ridge(), response=lambda y, m: y - m)}
     assert estimator(nodes).fit(X, y).n_fits_ == 6
     assert sum(are_new) == 3

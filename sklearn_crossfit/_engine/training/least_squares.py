@@ -1,0 +1,99 @@
+"""Least squares and ridge regression from means and centred cross-products."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from sklearn.linear_model import Ridge
+
+MAX_OFFSET = 1e5  # of a column's mean, in standard deviations
+_MAX_CONDITION = 1e5  # of the equations in standard units, which costs five digits
+
+
+class Moments(NamedTuple):
+    """All that least squares needs of some rows. The last column is the response."""
+
+    weight: float
+    mean: np.ndarray
+    products: np.ndarray  # of the deviations from the mean, summed
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.products.diagonal() / self.weight
+
+    def has_spread(self) -> bool:
+        """Tell whether every column is finite and varies well above its rounding."""
+        sums, scale = self.products.diagonal().tolist(), self.weight / MAX_OFFSET**2
+        pairs = zip(self.mean.tolist(), sums, strict=True)
+        return all(mean * mean * scale + 1e-200 < sum_ < 1e200 for mean, sum_ in pairs)
+
+    def standardised(self, by: "Moments") -> "Moments":
+        """Return the moments after a `StandardScaler` that was fitted on `by`."""
+        centre, scale = np.append(by.mean[:-1], 0), np.sqrt(by.variance)
+        scale[-1] = 1
+        products = self.products / scale / scale[:, None]
+        return Moments(self.weight, (self.mean - centre) / scale, products)
+
+
+def moments_of(
+    X: np.ndarray, y: np.ndarray, w: np.ndarray | None, same_X: Moments | None = None
+) -> Moments:
+    """Centre X in place. `same_X` has these rows' moments with another response."""
+    n_rows, width = X.shape
+    weights = np.ones(n_rows) if w is None else w
+    total = float(n_rows if w is None else w.sum())
+    mean, products = np.zeros(width + 1), np.empty((width + 1, width + 1))
+    if total:
+        mean[:-1] = weights.dot(X) / total if same_X is None else same_X.mean[:-1]
+        mean[-1] = weights.dot(y) / total
+    X -= mean[:-1]
+    y = y - mean[-1]
+    if w is not None:
+        roots = np.sqrt(w)
+        X, y = X * roots[:, None], y * roots
+    products[:-1, :-1] = X.T @ X if same_X is None else same_X.products[:-1, :-1]
+    products[-1, :-1] = products[:-1, -1] = y.dot(X)
+    products[-1, -1] = y.dot(y)
+    return Moments(total, mean, products)
+
+
+def combine(parts: list[Moments]) -> Moments:
+    """Return the moments of all these rows together."""
+    weights = np.array([part.weight for part in parts])
+    means = np.array([part.mean for part in parts])
+    total = sum(weights.tolist())
+    mean = weights @ means / total
+    means -= mean
+    products = (means.T * weights) @ means
+    for part in parts:
+        products += part.products
+    return Moments(total, mean, products)
+
+
+def fit_least_squares(model: Any, moments: Moments) -> bool:
+    """Set a `LinearRegression`'s or a `Ridge`'s fitted attributes, or return False."""
+    total, mean, products = moments
+    width = len(mean) - 1
+    if not model.fit_intercept:
+        products = products + total * mean * mean[:, None]
+    gram = products[:-1, :-1].copy()
+    if type(model) is Ridge:
+        gram.ravel()[:: width + 1] += model.alpha
+    units = np.sqrt(gram.diagonal())
+    gram /= units * units[:, None]
+    factor, failed = lapack.dpotrf(gram)  # SciPy's wrappers cost more than the work
+    reciprocal = 0 if failed else lapack.dpocon(factor, lapack.dlange("1", gram))[0]
+    spans = units.tolist()
+    # In the columns' own units, Ridge warns when the condition nears 1e16.
+    if not reciprocal > max(1 / _MAX_CONDITION, 1e-14 * (max(spans) / min(spans)) ** 2):
+        return False
+    if type(model) is Ridge:
+        model.n_iter_, model.solver_ = None, "cholesky"
+    else:
+        _, singular, _, failed = lapack.dgesvd(factor * units, compute_uv=False)
+        if failed or singular[-1] < 2 * model.tol * singular[0]:  # it would cut off
+            return False
+        model.rank_, model.singular_ = width, singular
+    model.coef_ = coef = lapack.dpotrs(factor, products[-1, :-1] / units)[0] / units
+    model.intercept_ = mean[-1] - mean[:-1].dot(coef) if model.fit_intercept else 0.0
+    return True
