@@ -65,10 +65,10 @@ def _new_copy(value: Any, copies: Copies) -> Any:
     kind = type(value)
     if kind is np.ndarray and not value.dtype.hasobject:
         return value.copy(order="K")
-    if kind in (list, dict) and _are_immutable(
-        value if kind is list else [*value, *value.values()]
+    if kind in (list, tuple, dict) and _are_immutable(
+        [*value, *value.values()] if kind is dict else value
     ):
-        return value.copy()
+        return kind(value)
     if kind is tuple:
         return tuple([_copy(item, copies) for item in value])
     if kind is MethodType:

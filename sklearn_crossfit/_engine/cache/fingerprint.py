@@ -17,7 +17,7 @@ from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
 from ..._data.isolation import pickle_recipe
 from .definitions import Definition, contents, named_in_texts
-from .libraries import CORE, release
+from .libraries import CORE, loaded_specs, release
 
 _SCALARS = frozenset({str, int, float, complex, bool, type(None)})
 _LOCKS = type(threading.Lock()), type(threading.RLock())
@@ -40,6 +40,7 @@ class Fingerprint:
     """
 
     def __init__(self, value: object) -> None:
+        loaded_specs.cache_clear()
         self.definitions: list[Definition] = []  # in the order in which they are met
         self._tokens: dict[int, str] = {}
         self._texts: set[str] = set()  # any of them may name a variable

@@ -29,18 +29,26 @@ def release(module: str | None) -> str | None:
         return str(sys.modules[package].__version__)
     if package == _HOME.name:
         return _own_release()
-    # After a reload, which makes a new spec, the files may be others.
-    specs = [
-        getattr(loaded, "__spec__", None)
-        for name, loaded in sys.modules.copy().items()
-        if name.startswith(package)
-    ]
+    specs = loaded_specs(package)
     if [*map(id, specs)] != [*map(id, _checked.get(package, [()])[0])]:
         _checked[package] = specs, _installed_release(package, file)
     found = _checked[package][1]
     if found is None and file.endswith(tuple(machinery.EXTENSION_SUFFIXES)):
         return _checksum(Path(file))
     return found
+
+
+@cache
+def loaded_specs(package: str) -> list[object]:
+    """Return the specs of a package's modules; a reload from new files makes new ones.
+
+    The search is slow, so it is remembered until the next fingerprint clears it.
+    """
+    return [
+        getattr(loaded, "__spec__", None)
+        for name, loaded in sys.modules.copy().items()
+        if name.startswith(package)
+    ]
 
 
 @cache
