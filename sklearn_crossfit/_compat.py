@@ -55,7 +55,8 @@ def literals(value: object) -> Iterator[str | int]:
 
 def active_warning_filters() -> list[Any]:
     """Return the list in force; context-aware warnings have no public way to it."""
-    return getattr(warnings, "_get_filters", lambda: warnings.filters)()
+    read: Any = getattr(warnings, "_get_filters", lambda: warnings.filters)
+    return read()
 
 
 def declared_outside_parameters(estimator: Any) -> dict[str, Any]:

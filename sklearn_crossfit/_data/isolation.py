@@ -110,7 +110,8 @@ def pickle_recipe(value: Any) -> str | list[Any]:
 
 def _rebuild(value: Any, recipe: list[Any], copies: Copies) -> Any:
     """Follow a recipe as unpickling does, with copies of its ingredients."""
-    create, arguments, state, items, entries = [*recipe, None, None, None][:5]
+    create, arguments = recipe[:2]
+    state, items, entries = [*recipe[2:], None, None, None][:3]
     twin = create(*_copy(arguments, copies))
     if twin is value:
         return value

@@ -148,7 +148,7 @@ def _global_names(code: CodeType) -> frozenset[str]:
 
 
 @lru_cache(maxsize=1024)
-def _imports(code: CodeType) -> list[tuple[int, tuple[str, ...], str]]:
+def _imports(code: CodeType) -> list[tuple[Any, ...]]:
     """Return the level, the imported names and the module of each import statement."""
     return [
         (0, *arguments)[-3:]  # an absolute import comes without its level

@@ -1,10 +1,8 @@
 """User functions ask for what they need by argument name."""
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from types import FunctionType
+from functools import partial
 from typing import Any
 
 from ..._compat import signature
@@ -53,29 +51,12 @@ def is_ours(function: Any) -> bool:
     return str(getattr(inner, "__module__", "")).startswith(_OWN_PACKAGE)
 
 
-def _parameters(function: Any) -> Iterable[inspect.Parameter]:
-    is_partial = isinstance(function, partial) and (
-        type(function).__call__ is partial.__call__ and not function.args
-    )
-    inner = function.func if is_partial else function
-    # A simulation study reads the same few functions thousands of times. Closures are
-    # not kept, since they may hold data.
-    if type(inner) is FunctionType and not (inner.__closure__ or vars(inner)):
-        return _remembered_parameters(inner)
-    return signature(function).parameters.values()
-
-
-@lru_cache(maxsize=32)
-def _remembered_parameters(function: Any) -> Iterable[inspect.Parameter]:
-    return signature(function).parameters.values()
-
-
 def read_arguments(
     function: Callable[..., Any], purpose: str
 ) -> tuple[list[str], list[str]]:
     """Return the required and the optional argument names of a function."""
     try:
-        parameters = _parameters(function)
+        parameters = signature(function).parameters.values()
     except (TypeError, ValueError):
         raise TypeError(
             f"{purpose} must be a function with named arguments; got {function!r}."
