@@ -5,16 +5,19 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from numpy.typing import ArrayLike
 
+from .._messages import check_choice
 from .._stored import FORMAT, check_format
 from .aggregation import Aggregator
 from .basis import Columns, read_new_basis
 from .delta import linearise
 from .estimates_view import plot_estimates, table_html, table_text
+from .given import read_dependence, read_influence, read_leverage
 from .influence import (
     Influence,
     chained,
+    degrees_of_freedom,
     influence_of,
     mean_correlation,
     row_values,
@@ -22,7 +25,7 @@ from .influence import (
 )
 from .joint import max_t, wald
 from .names import as_index, crossed
-from .pooling import pooled, summary_table
+from .pooling import interval, pooled, summary_table
 
 
 class _State(TypedDict):
@@ -35,6 +38,7 @@ class _State(TypedDict):
     aggregator: Aggregator
     estimate: np.ndarray
     stderr: np.ndarray
+    df: np.ndarray
     log: bool
     quantity: str  # what the numbers are, for an axis
     note: str | None  # on the population, for the corner of a table
@@ -46,7 +50,7 @@ class Estimates:
     """Named estimates, with all that is needed to compare and combine them.
 
     It comes from an estimator's ``result_``, ``effects_by``, ``project`` or
-    ``contrast``, or from :meth:`MultiResult.estimates`; do not construct it yourself.
+    ``contrast``, from :meth:`MultiResult.estimates`, or from :meth:`from_influence`.
     Everything is computed within each repetition, and then pooled as the estimator's
     own estimate is. It prints as its summary.
 
@@ -54,11 +58,16 @@ class Estimates:
     ----------
     estimate, stderr : Series
         A ratio's standard error is the ratio times that of its logarithm.
+    df : Series
+        The degrees of freedom of Student's t in intervals and tests. With groups or
+        weights that amount to fewer than 100 units of equal leverage, they are that
+        effective number less one. Where they are infinite, t is the normal law.
     covariance : DataFrame
         The repetitions' mean correlation, scaled by the standard errors.
     influence : ndarray of shape (repetitions, rows, estimates)
         Each row's part in each estimate's error. Added up within each group and then
-        squared, a repetition's values sum to its variance.
+        squared, a repetition's values sum to its variance, so they include the
+        correction for few units. Two-way groups and time series have other sums.
 
     Examples
     --------
@@ -86,7 +95,85 @@ class Estimates:
 
     def __setstate__(self, state: _State) -> None:
         check_format(state["format"])
+        if "df" not in state:  # formats 1 and 2 had the large-sample formulas only
+            state["df"] = np.full(len(state["names"]), np.inf)
+            old = state["influence"] = state["influence"].copy()
+            old["products"] = old["products"][:, None]
+            old["leverage"], old["serial"] = None, False
         self._state = state
+
+    @classmethod
+    def from_influence(
+        cls,
+        estimate: object,
+        influence: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        leverage: ArrayLike | None = None,
+        aggregate_repeats: Aggregator = "median",
+    ) -> "Estimates":
+        """Make estimates of your own from their influence values.
+
+        Parameters
+        ----------
+        estimate : float, dict or Series, or a list with one for each repetition
+            A Series' name labels the axis of :meth:`plot`, which draws the estimates
+            along their index if that is numeric and has a name.
+        influence : array of shape (n,), (n, k) or (repetitions, n, k)
+            Each row's part in each estimate's error: for a mean, ``(y - mean) / n``.
+        groups : array-like of shape (n,) or (n, 2), default=None
+            Rows that share a label, in either column, may be dependent.
+        time : array-like of shape (n,), default=None
+            In place of ``groups``, each row's period, if errors are serially
+            correlated. Consecutive values count as equally far apart.
+        leverage : array of shape (n,), (n, k) or (repetitions, n, k), default=None
+            How much each row counts in each estimate, on any scale: for a weighted
+            mean, its weight. None is equal leverage. With ``groups`` or ``leverage``,
+            an estimate with under 100 effective units is corrected; see ``df``.
+        aggregate_repeats : {"median", "mean"} or callable, default="median"
+            How to pool repetitions.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn_crossfit import Estimates
+        >>> y, school = np.arange(60.0), np.arange(60) // 5
+        >>> influence = (y - y.mean()) / len(y)
+        >>> mean = Estimates.from_influence(y.mean(), influence, groups=school)
+        >>> mean.df.item()
+        11.0
+        """
+        if not callable(aggregate_repeats):
+            check_choice("aggregate_repeats", aggregate_repeats, ["median", "mean"])
+        first, repeats, values = read_influence(estimate, influence)
+        clusters = read_dependence(groups, time, values.shape[1])
+        if leverage is None and groups is not None:
+            leverage = np.ones(values.shape[1])
+        factors = influence_of(
+            list(values),
+            clusters,
+            leverage=None
+            if leverage is None
+            else read_leverage(leverage, values.shape),
+            serial=time is not None,
+        )
+        names = first.index
+        if not isinstance(names, pd.MultiIndex) and names.name is None:
+            names = as_index(list(names))
+        is_axis = first.index.name is not None and names.dtype.kind in "iuf"
+        return assemble(
+            repeats,
+            factors,
+            names,
+            aggregate_repeats,
+            quantity="estimate" if first.name is None else str(first.name),
+            along=names if is_axis else None,
+        )
 
     def __repr__(self) -> str:
         return table_text(self.summary(), self._state["log"])
@@ -103,6 +190,10 @@ class Estimates:
     def stderr(self) -> pd.Series:
         values = self._state["stderr"] * self._slope(self._state["estimate"])
         return pd.Series(values, self._state["names"], name="stderr")
+
+    @property
+    def df(self) -> pd.Series:
+        return pd.Series(self._state["df"], self._state["names"], name="df", copy=True)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -131,16 +222,16 @@ class Estimates:
         -------
         DataFrame
             A row per estimate: ``estimate``, ``stderr``, ``z``, ``p_value``,
-            ``ci_low`` and ``ci_high``. A ratio is tested against 1, on the log scale.
+            ``ci_low`` and ``ci_high``. ``z`` is referred to Student's t with ``df``
+            degrees of freedom. A ratio is tested against 1, on the log scale.
         """
         state = self._state
-        estimate, stderr = state["estimate"], state["stderr"]
-        table = summary_table(state["names"], estimate, stderr, level)
+        estimate, stderr, df = state["estimate"], state["stderr"], state["df"]
+        table = summary_table(state["names"], estimate, stderr, level, df)
         if joint:
-            z = table["z"].to_numpy()
-            critical, table["p_value"] = max_t(z, state["influence"], level)
-            table["ci_low"] = estimate - critical * stderr
-            table["ci_high"] = estimate + critical * stderr
+            alone = table["p_value"].to_numpy()
+            each, table["p_value"] = max_t(alone, state["influence"], level)
+            table["ci_low"], table["ci_high"] = interval(estimate, stderr, each, df)
         if state["log"]:
             for column in ("estimate", "ci_low", "ci_high"):
                 table[column] = self._shown(table[column].to_numpy())
@@ -219,20 +310,20 @@ class Estimates:
     def wald_test(self) -> pd.Series:
         """Test that all the estimates are zero, or that all the ratios are one.
 
-        To test that they are equal, :meth:`derive` their differences first.
+        To test that they are equal, :meth:`derive` their differences first. The test
+        refuses more restrictions than there are degrees of freedom.
 
         Returns
         -------
         Series
-            The chi-squared ``statistic``, its ``df`` and its ``p_value``.
+            The Wald ``statistic``, the number ``df`` of restrictions, and the
+            ``p_value``. That is from the chi-squared law with many units, and else
+            from the F law of Hotelling's T².
         """
         state = self._state
-        together = state["estimate"], state["stderr"]
-        statistic, df = wald(
-            *together, state["repeats"], state["influence"], state["aggregator"]
-        )
-        p_value = chdtrc(df, statistic)
-        return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+        together = state["estimate"], state["stderr"], state["repeats"]
+        test = wald(*together, state["influence"], state["aggregator"])
+        return pd.Series(test, ["statistic", "df", "p_value"], dtype=float)
 
     def plot(self, ax: Any = None, *, level: float = 0.95, joint: bool = False) -> Any:
         """Draw a forest plot, or after :meth:`at` a curve with its band.
@@ -324,6 +415,7 @@ def assemble(
         aggregator=aggregator,
         estimate=estimate,
         stderr=stderr,
+        df=degrees_of_freedom(influence),
         log=log,
         quantity=quantity,
         note=note,

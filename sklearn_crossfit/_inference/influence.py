@@ -1,7 +1,8 @@
-"""Rows' influence on estimates, kept in factors, and the covariances that follow.
+"""Rows' influence on estimates, and the covariance and degrees of freedom that follow.
 
 An estimate's error is about the sum of its rows' influence values. Written out, they
-are (repetitions, rows, estimates) numbers, which is too many for a curve on a grid.
+are (repetitions, rows, estimates) numbers, which is too many for a curve on a grid. So
+they are kept in factors.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,14 @@ from typing import TypedDict
 import numpy as np
 from scipy import sparse
 
+from . import units
+from .units import cluster_sums as cluster_sums
+from .units import dense
+from .units import per_unit as per_unit
+from .units import weighted as weighted
+
+_CHUNK_VALUES = 2**22
+
 
 class Influence(TypedDict):
     """Repetition r's values are `spread(terms[r], basis) @ gradient[r].T`."""
@@ -17,8 +26,12 @@ class Influence(TypedDict):
     terms: list[np.ndarray]  # (n, q) for each repetition
     basis: np.ndarray | None  # (n, p), or each row's level from 0 to p - 1
     gradient: np.ndarray | None  # (R, k, p * q); None is the identity
-    clusters: np.ndarray | None  # each row's, from 0
-    products: np.ndarray  # (R, p * q, p * q): the covariance before the gradient
+    clusters: np.ndarray | None  # see units.py
+    serial: bool
+    leverage: list[np.ndarray] | None  # like terms; None for large-sample formulas
+    # (R, c, p * q, p * q): covariances before the gradient. An estimate's variance is
+    # the largest of the c that it gets from them; c is 3 for two-way groups, else 1.
+    products: np.ndarray
 
 
 def influence_of(
@@ -26,18 +39,77 @@ def influence_of(
     clusters: np.ndarray | None,
     basis: np.ndarray | None = None,
     gradient: np.ndarray | None = None,
+    *,
+    leverage: Sequence[np.ndarray] | None = None,
+    serial: bool = False,
 ) -> Influence:
-    products = []
-    for own in terms:
-        sums = cluster_sums(_spread(own, basis), clusters)
-        product = sums.T @ sums
-        products.append(product.toarray() if sparse.issparse(product) else product)
-    return Influence(
+    """Compute the covariances. `leverage` is weighted, and broadcasts to `terms`."""
+    if serial:  # the degrees of freedom depend only on when an estimate has rows
+        leverage = [own != 0 for own in terms]
+    elif leverage is not None and _is_spread_thin(basis, leverage, clusters):
+        leverage = None
+    influence = Influence(
         terms=list(terms),
         basis=basis,
         gradient=gradient,
         clusters=clusters,
-        products=np.array(products),
+        serial=serial,
+        leverage=None if leverage is None else list(leverage),
+        products=np.empty(0),
+    )
+    ways, products = units.groupings(clusters), []
+    if clusters is not None and len(ways) == 2:
+        ways.append(units.intersect(*clusters.T))
+    for r in range(len(terms)):
+        if serial:
+            ways = [units.periods_in_use(clusters, terms[r])]
+        corrected = [_corrected(influence, r, way) for way in ways]
+        sums = [
+            cluster_sums(_spread(own, basis), way)
+            for own, way in zip(corrected, ways, strict=True)
+        ]
+        if serial:
+            sums = [units.cosine_projections(sums[0])]
+        own = [dense(part.T @ part) for part in sums]
+        if len(ways) == 1:
+            influence["terms"][r] = corrected[0]
+        else:
+            own = [own[0] + own[1] - own[2], *own[:2]]
+        products.append(own)
+    influence["products"] = np.array(products)
+    return influence
+
+
+def _is_spread_thin(
+    basis: np.ndarray | None,
+    leverage: Sequence[np.ndarray],
+    clusters: np.ndarray | None,
+) -> bool:
+    """Tell whether a regression has many units behind its fit at any point."""
+    if basis is None or basis.ndim == 1:
+        return False
+    return not any(
+        units.are_few(units.hat_values(basis, column, way)[1].max())
+        for own in leverage
+        for column in np.broadcast_to(own, (len(basis), own.shape[1])).T
+        for way in units.groupings(clusters)
+    )
+
+
+def _corrected(influence: Influence, r: int, way: np.ndarray | None) -> np.ndarray:
+    """Return a repetition's terms, jackknifed where they rest on few units."""
+    terms, basis = influence["terms"][r], influence["basis"]
+    if influence["leverage"] is None or influence["serial"]:
+        return terms
+    leverage = influence["leverage"][r]
+    if basis is None or basis.ndim == 1:
+        leverage = np.broadcast_to(leverage, (len(terms), leverage.shape[1]))
+        return units.jackknifed(terms, leverage, basis, way)
+    if not units.are_few(_squared_shares(influence, r, way)).any():
+        return terms
+    columns = zip(terms.T, np.broadcast_to(leverage, terms.shape).T, strict=True)
+    return np.column_stack(
+        [units.jackknifed_residuals(*c, basis, way) for c in columns]
     )
 
 
@@ -52,18 +124,78 @@ def _spread(terms: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
     return sparse.csr_array((terms.ravel(), columns, np.arange(0, n * q + 1, q)))
 
 
-def weighted(terms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    return terms if weights is None else (terms.T * weights).T
+def _squared_shares(influence: Influence, r: int, way: np.ndarray | None) -> np.ndarray:
+    """Sum the units' squared shares of each estimate's leverage, and of their mean.
+
+    A function of estimates mixes their shares by the variance that each brings to it,
+    as in Welch's test.
+    """
+    terms, basis, gradient = (
+        influence["terms"][r],
+        influence["basis"],
+        influence["gradient"],
+    )
+    leverage = np.broadcast_to(1.0 * (influence["leverage"] or [])[r], terms.shape)
+    if basis is not None and basis.ndim == 2 and gradient is not None:
+        noise = per_unit(leverage, leverage.sum(axis=0)) * (terms**2).sum(axis=0)
+        slopes = gradient[r].reshape(-1, basis.shape[1], terms.shape[1])
+        squares, total = [], np.zeros(())
+        step = max(_CHUNK_VALUES // terms.size, 1)
+        for chunk in np.split(slopes, range(step, len(slopes), step)):
+            rows = np.einsum("iq,qik->ik", noise, (basis @ chunk.T) ** 2)
+            shares = per_unit(cluster_sums(rows, way), rows.sum(axis=0))
+            squares += list((shares**2).sum(axis=0))
+            total = total + shares.sum(axis=1) / len(slopes)
+        return np.array([*squares, (total**2).sum()])
+    sizes = cluster_sums(_spread(leverage, basis), way)
+    totals = np.ravel(sizes.sum(axis=0))
+    overlap = per_unit(dense(sizes.T @ sizes), np.outer(totals, totals))
+    if gradient is None:
+        return np.append(overlap.diagonal(), overlap.mean())
+    mix = gradient[r] ** 2 * _typical(influence["products"][r]).diagonal()
+    mix = per_unit(mix, mix.sum(axis=1, keepdims=True))
+    mix = np.vstack([mix, mix.mean(axis=0)])
+    return np.asarray(np.einsum("kp,kp->k", mix @ overlap, mix))
 
 
-def cluster_sums(terms: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
-    """Add up the rows of each cluster. Without clusters, each row is its own."""
-    if clusters is None:
-        return terms
-    if isinstance(terms, np.ndarray) and terms.shape[1] <= 3:
-        return np.column_stack([np.bincount(clusters, column) for column in terms.T])
-    n = len(clusters)
-    return sparse.csc_array((np.ones(n), clusters, np.arange(n + 1))) @ terms
+def effective_units(influence: Influence) -> tuple[np.ndarray, float]:
+    """Return the effective number of units behind each estimate, and behind a test of
+    them all (Pustejovsky and Tipton 2018). Each is the median over the repetitions.
+    """
+    terms, clusters = influence["terms"], influence["clusters"]
+    k = _n_estimates(influence)
+    if influence["leverage"] is None:
+        return np.full(k, np.inf), np.inf
+    ways, found = units.groupings(clusters), []
+    for r, own in enumerate(terms):
+        if influence["serial"]:
+            ways = [units.time_blocks(units.periods_in_use(clusters, own))]
+        found.append([_squared_shares(influence, r, way) for way in ways])
+    squares = np.array(found)
+    squares[..., -1] = (k * squares[..., -1] + squares[..., :-1].mean(axis=2)) / (k + 1)
+    with np.errstate(divide="ignore"):
+        counts = 1 / np.median(squares.max(axis=1), axis=0)
+    counts = counts.round(0 if influence["serial"] else 9)
+    return counts[:-1], float(counts[-1])
+
+
+def degrees_of_freedom(influence: Influence) -> np.ndarray:
+    """Return each estimate's, which are infinite where its units are many."""
+    counts = effective_units(influence)[0]
+    is_few = influence["serial"] | (counts < units.MANY_UNITS)
+    return np.where(is_few, np.maximum(counts - 1, 1), np.inf)
+
+
+def _n_estimates(influence: Influence) -> int:
+    gradient = influence["gradient"]
+    return int((influence["products"][0] if gradient is None else gradient).shape[1])
+
+
+def _typical(products: np.ndarray) -> np.ndarray:
+    """Return a covariance for correlations: for two-way groups, the sum of each way's,
+    because the two-way covariance itself may have negative variances.
+    """
+    return np.asarray(products[-2:].sum(axis=0))
 
 
 def chained(influence: Influence, gradient: np.ndarray) -> Influence:
@@ -79,13 +211,10 @@ def chained(influence: Influence, gradient: np.ndarray) -> Influence:
 def row_values(influence: Influence) -> np.ndarray:
     """Write the values out, with shape (R, n, k)."""
     terms, gradient = influence["terms"], influence["gradient"]
-    k = (influence["products"] if gradient is None else gradient).shape[1]
-    values = np.empty((len(terms), len(terms[0]), k))
+    values = np.empty((len(terms), len(terms[0]), _n_estimates(influence)))
     for r, own in enumerate(terms):
         spread = _spread(own, influence["basis"])
-        if gradient is not None:
-            spread = spread @ gradient[r].T
-        values[r] = spread if isinstance(spread, np.ndarray) else spread.toarray()
+        values[r] = dense(spread if gradient is None else spread @ gradient[r].T)
     return values
 
 
@@ -93,14 +222,10 @@ def stderrs(influence: Influence) -> np.ndarray:
     """Return each repetition's standard errors, with shape (R, k)."""
     products, gradient = influence["products"], influence["gradient"]
     if gradient is None:
-        return np.sqrt(products.diagonal(axis1=1, axis2=2))
-    variances = np.einsum("rkp,rkp->rk", gradient @ products, gradient)
-    return np.sqrt(np.maximum(variances, 0))
-
-
-def per_unit(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Divide, with zero for what has no variance."""
-    return values / np.where(unit > 0, unit, np.inf)
+        variances = products.diagonal(axis1=2, axis2=3)
+    else:
+        variances = np.einsum("rckp,rkp->rck", gradient[:, None] @ products, gradient)
+    return np.sqrt(np.maximum(variances.max(axis=1), 0))
 
 
 def symmetric_root(correlation: np.ndarray) -> np.ndarray:
@@ -110,27 +235,24 @@ def symmetric_root(correlation: np.ndarray) -> np.ndarray:
     return np.asarray(vectors * np.sqrt(values) @ vectors.T)
 
 
-def correlation_roots(influence: Influence) -> list[np.ndarray]:
-    """Return for each repetition an L whose `L @ L.T` is its correlation matrix."""
-    roots = []
-    for r, product in enumerate(influence["products"]):
+def covariance_roots(influence: Influence) -> list[np.ndarray]:
+    """Return for each repetition an L whose `L @ L.T` has its correlations."""
+    roots, gradient = [], influence["gradient"]
+    for r, product in enumerate(map(_typical, influence["products"])):
         scale = np.sqrt(product.diagonal())
         root = symmetric_root(per_unit(product, np.outer(scale, scale)))
         root *= scale[:, None]
-        if influence["gradient"] is not None:
-            root = influence["gradient"][r] @ root
-        roots.append(per_unit(root, np.linalg.norm(root, axis=1, keepdims=True)))
+        roots.append(root if gradient is None else gradient[r] @ root)
     return roots
 
 
 def mean_correlation(influence: Influence) -> np.ndarray:
-    products, gradient = influence["products"], influence["gradient"]
-    total = np.zeros(())
-    for r, scale in enumerate(stderrs(influence)):
-        own = products[r]
+    gradient, total = influence["gradient"], np.zeros(())
+    for r, own in enumerate(map(_typical, influence["products"])):
         if gradient is not None:
             own = gradient[r] @ own @ gradient[r].T
+        scale = np.sqrt(np.maximum(own.diagonal(), 0))
         total = total + per_unit(own, np.outer(scale, scale))
-    correlation = (total + total.T) / (2 * len(products))
+    correlation = (total + total.T) / (2 * len(influence["products"]))
     np.fill_diagonal(correlation, 1)
     return correlation

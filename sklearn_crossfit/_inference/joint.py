@@ -1,11 +1,20 @@
 """Intervals and tests that hold for several estimates at once."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
+from .._messages import counted
 from .aggregation import Aggregator
-from .influence import Influence, correlation_roots, per_unit, stderrs, symmetric_root
+from .influence import (
+    Influence,
+    chained,
+    covariance_roots,
+    effective_units,
+    stderrs,
+    symmetric_root,
+)
 from .pooling import over_repeats
+from .units import MANY_UNITS, per_unit
 
 # The most draws give a 95% critical value to about 0.004. Thousands of estimates get
 # fewer, to bound the work.
@@ -18,30 +27,36 @@ _NO_VARIANCE = 1e-7
 _WELL_CONDITIONED = 0.1
 
 
-def max_t(
-    z: np.ndarray, influence: Influence, level: float
-) -> tuple[float, np.ndarray]:
-    """Return the critical value for the largest |z|, and p-values adjusted by it.
+def _correlation_root(roots: list[np.ndarray]) -> np.ndarray:
+    """Return an L whose `L @ L.T` is the repetitions' mean correlation."""
+    scaled = [per_unit(r, np.linalg.norm(r, axis=1, keepdims=True)) for r in roots]
+    return np.asarray(np.hstack(scaled) / np.sqrt(len(roots)))
 
-    Both stay between the values for one estimate and for independent ones (Šidák),
+
+def max_t(
+    alone: np.ndarray, influence: Influence, level: float
+) -> tuple[float, np.ndarray]:
+    """Return the level at which single intervals hold jointly, and adjusted p-values.
+
+    `alone` are the single p-values. Their normal scores are compared with the largest
+    of correlated normal draws, so each estimate may have its own degrees of freedom.
+    Both results stay between those for one estimate and for independent ones (Šidák),
     which also covers the far tail, where there are no draws.
     """
-    roots = correlation_roots(influence)
-    root = np.hstack(roots) / np.sqrt(len(roots))
+    root = _correlation_root(covariance_roots(influence))
     root = root[root.any(axis=1)]
-    alone, k = 2 * ndtr(-np.abs(z)), len(root)
-    least = float(ndtri((1 + level) / 2))
+    k = len(root)
     if k <= 1:
-        return least, alone
+        return level, alone
     maxima = _draw_maxima(symmetric_root(root @ root.T) if k <= root.shape[1] else root)
     n = len(maxima)
     with np.errstate(divide="ignore"):
         independent = -np.expm1(k * np.log1p(-alone))
-    drawn = (n + 1 - np.searchsorted(maxima, np.abs(z))) / (n + 1)
+    drawn = (n + 1 - np.searchsorted(maxima, -ndtri(alone / 2))) / (n + 1)
     rank = int(np.ceil(level * (n + 1))) - 1
-    most = float(ndtri((1 + level ** (1 / k)) / 2))
-    critical = np.clip(maxima[rank] if rank < n else most, least, most)
-    return float(critical), np.clip(drawn, alone, independent)
+    each = 1 - 2 * ndtr(-maxima[rank]) if rank < n else 1
+    each = np.clip(each, level, level ** (1 / k))
+    return float(each), np.clip(drawn, alone, independent)
 
 
 def _draw_maxima(root: np.ndarray) -> np.ndarray:
@@ -62,30 +77,59 @@ def wald(
     repeats: np.ndarray,
     influence: Influence,
     aggregator: Aggregator,
-) -> tuple[float, int]:
-    """Return the statistic for "all are zero", and its degrees of freedom."""
-    roots = correlation_roots(influence)
-    root = np.hstack(roots) / np.sqrt(len(roots))
+) -> tuple[float, int, float]:
+    """Test "all are zero": return the statistic, its rank and its p-value."""
+    roots = covariance_roots(influence)
+    root = _correlation_root(roots)
     spread = np.linalg.svd(root, compute_uv=False)
     if len(spread) == len(root) and spread[-1] ** 2 >= _WELL_CONDITIONED:
-        return _quadratic_form(estimate, stderr, root)
-    tests = np.array(list(map(_quadratic_form, repeats, stderrs(influence), roots)))
-    return float(over_repeats(tests[:, 0], aggregator)), int(tests[:, 1].max())
+        weights, rank = _strongest_combination(estimate, stderr[:, None] * root)
+        statistic = float(weights @ estimate)
+    else:
+        found = list(map(_strongest_combination, repeats, roots))
+        weights, rank = np.array([w for w, _ in found]), max(q for _, q in found)
+        noise = stderrs(chained(influence, weights[:, None]))[:, 0]
+        z = per_unit((weights * repeats).sum(axis=1), noise)
+        statistic = float(over_repeats(z**2, aggregator))
+    return statistic, rank, _wald_p_value(statistic, rank, influence)
 
 
-def _quadratic_form(
-    estimate: np.ndarray, stderr: np.ndarray, root: np.ndarray
-) -> tuple[float, int]:
-    """Return the form and its rank, to which a redundant estimate adds nothing."""
-    z = per_unit(estimate, stderr)
-    directions, spread, _ = np.linalg.svd(root, full_matrices=False)
+def _wald_p_value(statistic: float, rank: int, influence: Influence) -> float:
+    """Refer the statistic to Hotelling's T², which allows for a noisy covariance."""
+    each, n_units = effective_units(influence)
+    is_many = each.min() >= MANY_UNITS and n_units >= 4 * rank**2
+    if is_many and not influence["serial"]:
+        return float(chdtrc(rank, statistic))
+    df = max(n_units - 1, 1)
+    if rank > df:
+        raise ValueError(
+            f"These estimates rest on only {n_units:.1f} effective units, too few to "
+            f"test {counted(rank, 'restriction')} at once. Choose or average a few "
+            "with derive, or read summary(joint=True)."
+        )
+    left = df - rank + 1
+    return float(fdtrc(rank, left, statistic * left / (df * rank)))
+
+
+def _strongest_combination(
+    estimate: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Solve `root @ root.T @ weights = estimate`; return the weights and the rank."""
+    scale = np.linalg.norm(root, axis=1)
+    z = per_unit(estimate, scale)
+    directions, spread, _ = np.linalg.svd(
+        per_unit(root, scale[:, None]), full_matrices=False
+    )
     varies = spread > _NO_VARIANCE * spread[0]
-    along = z @ directions[:, varies]
-    left_over = np.linalg.norm(z - directions[:, varies] @ along)
-    if not varies.any() or left_over > 1e-4 * (1 + np.linalg.norm(z)):
+    directions = directions[:, varies]
+    along = z @ directions
+    left_over = np.linalg.norm(z - directions @ along)
+    if not varies.any() or not left_over <= 1e-4 * (1 + np.linalg.norm(z)):
         raise ValueError(
             "These estimates cannot be tested together, because a combination of them "
-            "has no variance. There may be fewer clusters than estimates, or one "
-            "estimate may be a function of the others. Choose fewer with derive."
+            "has no variance. There may be fewer clusters than estimates, so too few "
+            "units, or one estimate may be missing or a function of the others. Choose "
+            "fewer with derive."
         )
-    return float(np.sum((along / spread[varies]) ** 2)), int(varies.sum())
+    weights = directions @ (along / spread[varies] ** 2)
+    return per_unit(weights, scale), int(varies.sum())

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .influence import weighted
+from .given import read_leverage
 from .names import check_names
+from .units import weighted
 
 
 class LinearScore:
@@ -28,6 +29,11 @@ class LinearScore:
         The score at ``theta = 0``.
     names : sequence, default=None
         The names of the parameters.
+    leverage : array of shape (n,) or like ``b``, default=None
+        How much each row counts in each parameter, on any scale and before weights.
+        None is ``abs(a)``. For an average effect it is the squared inverse-probability
+        weight. It sets the correction for few units (see ``Estimates.df``), which
+        applies to a fit with ``groups``, with ``sample_weight`` or with this.
 
     Examples
     --------
@@ -37,8 +43,15 @@ class LinearScore:
     ...     return LinearScore(-residual**2, residual * (y - g))
     """
 
+    leverage: np.ndarray | None = None
+
     def __init__(
-        self, a: ArrayLike, b: ArrayLike, names: Sequence[Hashable] | None = None
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        names: Sequence[Hashable] | None = None,
+        *,
+        leverage: ArrayLike | None = None,
     ) -> None:
         self.a, self.b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
         self.names = [names] if isinstance(names, str) else names
@@ -57,6 +70,8 @@ class LinearScore:
                 f"b {shape}. Do not sum or average them."
             )
         check_names("LinearScore", self.names, k)
+        if leverage is not None:
+            self.leverage = read_leverage(leverage, (1, shape[0], k))[0]
 
     def __repr__(self) -> str:
         return f"<LinearScore a{self.a.shape} b{self.b.shape} names={self.names}>"
@@ -118,7 +133,7 @@ class FactoredScore(LinearScore):
         return np.asarray(self.b - moved.reshape(self.b.shape))
 
     def _diagonal(self) -> np.ndarray:
-        return -self.left * self.right
+        return np.tile(-self.left * self.right, self.n_blocks)
 
 
 class OnAllRows(partial[LinearScore]):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .aggregation import Aggregator, aggregate, combine
 from .solving import Solution
@@ -46,22 +47,34 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
 
 
-def interval(estimate: Any, stderr: Any, level: float) -> tuple[Any, Any]:
+def critical_value(level: float, df: ArrayLike = np.inf) -> np.ndarray:
+    """Return the `level` quantile of Student's t, which is normal for infinite df."""
+    is_finite = np.isfinite(df)
+    return np.where(is_finite, stdtrit(np.where(is_finite, df, 1), level), ndtri(level))
+
+
+def p_values(z: np.ndarray, df: ArrayLike) -> np.ndarray:
+    is_finite, left = np.isfinite(df), -np.abs(z)
+    return 2 * np.where(is_finite, stdtr(np.where(is_finite, df, 1), left), ndtr(left))
+
+
+def interval(
+    estimate: Any, stderr: Any, level: float, df: ArrayLike = np.inf
+) -> tuple[Any, Any]:
     check_level(level)
-    margin = float(ndtri((1 + level) / 2)) * stderr
+    margin = critical_value((1 + level) / 2, df).tolist() * stderr
     return estimate - margin, estimate + margin
 
 
 def summary_table(
-    names: Any, estimate: np.ndarray, stderr: np.ndarray, level: float
+    names: Any,
+    estimate: np.ndarray,
+    stderr: np.ndarray,
+    level: float,
+    df: ArrayLike = np.inf,
 ) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / stderr
-    columns = (
-        estimate,
-        stderr,
-        z,
-        2 * ndtr(-np.abs(z)),
-        *interval(estimate, stderr, level),
-    )
-    return pd.DataFrame(np.column_stack(columns), index=names, columns=SUMMARY_COLUMNS)
+    ends = interval(estimate, stderr, level, df)
+    columns = np.column_stack([estimate, stderr, z, p_values(z, df), *ends])
+    return pd.DataFrame(columns, index=names, columns=SUMMARY_COLUMNS)

@@ -9,12 +9,19 @@ import pandas as pd
 from .._messages import counted, quote, warn
 from .basis import as_basis, read_basis
 from .estimates import Estimates, assemble
-from .influence import influence_of, per_unit
 from .names import as_index, crossed
 from .newton import inverse_of
-from .row_scores import Exposures, RowScores, check_rows, n_rows, separate_terms
+from .row_scores import (
+    Exposures,
+    RowScores,
+    check_rows,
+    influence_like,
+    n_rows,
+    separate_terms,
+)
 from .solving import SINGULAR
 from .subgroups import TOO_FEW, rows_in_use, rows_seen, unit_name
+from .units import coarsest, per_unit
 
 # An eigenvalue of the columns' correlation below this is rounding error.
 _COLLINEAR = 1e-13
@@ -51,7 +58,7 @@ def project(
     square = gradient.reshape(len(pairs), p * k, p * k)
     return assemble(
         estimates.reshape(len(pairs), -1),
-        influence_of(terms, scores["clusters"], values, square),
+        influence_like(scores, terms, values, square),
         crossed(pd.Index(names, name="term", tupleize_cols=False), parameters),
         scores["aggregator"],
         quantity="coefficient",
@@ -134,6 +141,7 @@ def _check_support(
     values: np.ndarray, a: np.ndarray, used: np.ndarray, clusters: np.ndarray | None
 ) -> None:
     """The fit follows a unit that has most of the say somewhere, hiding its error."""
+    clusters = None if clusters is None else coarsest(clusters)
     unit, p = unit_name(clusters), values.shape[1]
     sizes = used if clusters is None else np.bincount(clusters, used)
     n_units = int(np.count_nonzero(sizes))

@@ -1,7 +1,7 @@
 """What a fitted estimator keeps of its score, so that no later question needs a fit."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,9 @@ import pandas as pd
 from .._data import containers
 from .._messages import counted, quote, warn
 from .aggregation import Aggregator
-from .estimates import Estimates, assemble, make_estimates
-from .influence import influence_of
-from .solving import Terms, influence_values
+from .estimates import Estimates, assemble
+from .influence import Influence, influence_of
+from .solving import Terms, influence_values, leverages
 
 
 class RowScores(TypedDict):
@@ -22,7 +22,8 @@ class RowScores(TypedDict):
     # Of the parameters to report, which are the first columns.
     names: list[Hashable] | pd.MultiIndex
     weights: np.ndarray | None
-    clusters: np.ndarray | None
+    clusters: np.ndarray | None  # with `serial`, as in units.py
+    serial: NotRequired[bool]
     index: pd.Index | None  # of the training rows, if they came with one
     aggregator: Aggregator
     unseen: np.ndarray  # positions of the rows that were trimmed or have no outcome
@@ -46,17 +47,37 @@ def influences(scores: RowScores, columns: slice) -> list[np.ndarray]:
 
 
 def _columns(terms: Terms, columns: slice) -> Terms:
-    a = terms["a"]
-    if a is not None and a.shape[1] > 1:
-        a = a[:, columns]
-    return Terms(a=a, b=terms["b"][:, columns])
+    """Choose parameters. An array of one column serves for all of them."""
+    arrays = cast(dict[str, np.ndarray | None], terms).items()
+    chosen = {
+        n: v if v is None or v.shape[1] == 1 else v[:, columns] for n, v in arrays
+    }
+    return cast(Terms, chosen)
+
+
+def leverage_of(scores: RowScores, columns: slice) -> list[np.ndarray] | None:
+    return leverages([_columns(t, columns) for t in scores["terms"]], scores["weights"])
+
+
+def influence_like(
+    scores: RowScores,
+    terms: list[np.ndarray],
+    basis: np.ndarray | None = None,
+    gradient: np.ndarray | None = None,
+) -> Influence:
+    """Give other terms the dependence and the leverage of the reported parameters."""
+    leverage = leverage_of(scores, slice(len(scores["names"])))
+    clusters, serial = scores["clusters"], scores.get("serial", False)
+    return influence_of(
+        terms, clusters, basis, gradient, leverage=leverage, serial=serial
+    )
 
 
 def parameters(scores: RowScores) -> Estimates:
     columns = slice(len(scores["names"]))
     return assemble(
         scores["estimates"][:, columns],
-        influence_of(influences(scores, columns), scores["clusters"]),
+        influence_like(scores, influences(scores, columns)),
         scores["names"],
         scores["aggregator"],
         note=scores["note"],
@@ -108,8 +129,10 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
     """
     (first_name, first), *others = methods.items()
     for name, scores in others:
-        if n_rows(scores) != n_rows(first) or not np.array_equal(
-            np.asarray(scores["clusters"]), np.asarray(first["clusters"])
+        if (
+            n_rows(scores) != n_rows(first)
+            or scores.get("serial", False) != first.get("serial", False)
+            or not np.array_equal(*(np.asarray(s["clusters"]) for s in (scores, first)))
         ):
             raise ValueError(
                 f"The methods {quote(first_name)} and {quote(name)} do not have the "
@@ -128,16 +151,28 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
         [name for scores in methods.values() for name in scores["names"]],
     ]
     agree = all(scores["aggregator"] == first["aggregator"] for _, scores in others)
-    result = make_estimates(
+    terms, leverage, is_stated = [], [], False
+    for scores in methods.values():
+        columns = slice(len(scores["names"]))
+        terms.append(influences(scores, columns))
+        own = leverage_of(scores, columns)
+        is_stated |= own is not None
+        shape = terms[-1][0].shape
+        leverage.append([np.broadcast_to(part, shape) for part in own or [np.ones(1)]])
+    result = assemble(
         np.array(across([state["repeats"] for state in alone])),
-        across([state["influence"]["terms"] for state in alone]),
+        influence_of(
+            across(terms),
+            first["clusters"],
+            leverage=across(leverage) if is_stated else None,
+            serial=first.get("serial", False),
+        ),
         pd.MultiIndex.from_arrays(
             [pd.Index(level, tupleize_cols=False) for level in levels],
             names=["method", "parameter"],
         ),
-        first["clusters"],
         first["aggregator"] if agree else "median",
     )
-    result._state["estimate"] = np.hstack([state["estimate"] for state in alone])
-    result._state["stderr"] = np.hstack([state["stderr"] for state in alone])
+    for key in ("estimate", "stderr", "df"):
+        result._state[key] = np.hstack([state[key] for state in alone])
     return result

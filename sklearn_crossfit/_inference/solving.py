@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
-from .influence import cluster_sums, per_unit, weighted
+from .influence import influence_of, stderrs
 from .linear_score import LinearScore
 from .newton import find_root, inverse_of
 from .score import Score
+from .units import cluster_sums, groupings, per_unit, weighted
 
 # Below this, relative to the size of its terms, a sum of `a` is rounding error.
 SINGULAR = 1e-11
@@ -23,6 +24,8 @@ class Terms(TypedDict):
 
     a: np.ndarray | None  # broadcasts against b, so that a constant takes no room
     b: np.ndarray  # (n, k)
+    # Up to its sign; broadcasts against b. Absent for the large-sample formulas.
+    leverage: NotRequired[np.ndarray]
 
 
 class Solution(NamedTuple):
@@ -53,6 +56,7 @@ def solve_panels(
     n_rows: int,
     weights: np.ndarray | None,
     clusters: np.ndarray | None,
+    serial: bool = False,
 ) -> Solved:
     """Solve the panels' LinearScores, or Scores, as one equation.
 
@@ -72,10 +76,18 @@ def solve_panels(
     else:
         method = _solve_together if scores[0]._is_joint() else _solve_separately
     estimate, terms, diagonal, by_panel = method(panels, n_rows, weights)
-    influence = cluster_sums(influence_values(terms, estimate, weights), clusters)
-    stderr = np.sqrt(np.einsum("ij,ij->j", influence, influence))
+    if getattr(scores[0], "leverage", None) is not None:
+        stated = [score.leverage for score in scores]
+        terms["leverage"] = _by_row(stated, panels, (n_rows, stated[0].shape[1]))
+    influence = influence_of(
+        [influence_values(terms, estimate, weights)],
+        clusters,
+        leverage=leverages([terms], weights),
+        serial=serial,
+    )
+    stderr = stderrs(influence)[0]
     sizes = np.broadcast_to(np.abs(diagonal), (n_rows, diagonal.shape[1]))
-    sizes = cluster_sums(weighted(sizes, weights), clusters)
+    sizes = cluster_sums(weighted(sizes, weights), groupings(clusters)[0])
     leverage = max(float(size.max() / (size.sum() or 1)) for size in sizes.T)
     return Solved(Solution(estimate, stderr, leverage), terms, by_panel)
 
@@ -94,6 +106,15 @@ def influence_values(
     return np.asarray(values)
 
 
+def leverages(
+    repeats: Sequence[Terms], weights: np.ndarray | None
+) -> list[np.ndarray] | None:
+    """Return each repetition's weighted leverage; None for large-sample formulas."""
+    if "leverage" not in repeats[0]:
+        return None
+    return [weighted(np.abs(terms["leverage"]), weights) for terms in repeats]
+
+
 def _sum(terms: np.ndarray, n_rows: int, weights: np.ndarray | None) -> np.ndarray:
     if len(terms) < n_rows:
         return np.asarray(terms[0] * (n_rows if weights is None else weights.sum()))
@@ -104,7 +125,8 @@ def _outline(score: LinearScore | Score) -> tuple[object, ...]:
     names = None if score.names is None else tuple(score.names)
     if isinstance(score, Score):
         return names, score.start.shape
-    return names, score._is_joint(), score.b.size // len(score.b)
+    stated = np.shape(score.leverage)[1:]
+    return names, score._is_joint(), score.b.size // len(score.b), stated
 
 
 def _by_row(

@@ -8,11 +8,11 @@ import pandas as pd
 
 from .._messages import counted, listing, quote, warn
 from .estimates import Estimates, assemble
-from .influence import cluster_sums, influence_of
 from .labels import read_labels
 from .names import as_index, crossed
-from .row_scores import Exposures, RowScores, n_rows, separate_terms
+from .row_scores import Exposures, RowScores, influence_like, n_rows, separate_terms
 from .solving import SINGULAR
+from .units import cluster_sums, coarsest
 
 # Rows or clusters. With 10 a 95% interval for a mean covers 90%, and with 20, 93%.
 TOO_FEW, FEW = 10, 20
@@ -52,7 +52,7 @@ def effects_by(
         warn(f"{doubt} {_MERGE}")
     return assemble(
         np.array(estimates),
-        influence_of(terms, scores["clusters"], codes),
+        influence_like(scores, terms, codes),
         crossed(levels, as_index(scores["names"])),
         scores["aggregator"],
         quantity="effect",
@@ -77,7 +77,7 @@ def rows_seen(scores: RowScores) -> np.ndarray | slice:
 
 
 def _of(clusters: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
-    return None if clusters is None else clusters[rows]
+    return None if clusters is None else coarsest(clusters)[rows]
 
 
 def unit_name(clusters: np.ndarray | None) -> str:

@@ -22,6 +22,12 @@ SAMPLING = {
     "groups": {"groups": GROUPS},
     "both": {"sample_weight": WEIGHTS, "groups": GROUPS},
 }
+# Enough effective units for the large-sample formulas, also in each coefficient.
+PAIRS = np.arange(N) // 2
+LARGE_SAMPLE = {
+    name: {**given, "groups": PAIRS} if "groups" in given else given
+    for name, given in SAMPLING.items()
+}
 
 
 def estimator(target, **parameters):

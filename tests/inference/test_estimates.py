@@ -12,7 +12,7 @@ from sklearn_crossfit import Estimates, LinearScore, PartiallyLinear, crossfit_m
 from tests.inference.parts import (
     GROUPS,
     LABELS,
-    SAMPLING,
+    LARGE_SAMPLE,
     WEIGHTS,
     A,
     B,
@@ -35,7 +35,7 @@ def alone(repeated):
     return [estimator(split_dependent, cv=f).fit(X, Y) for f in repeated.folds_]
 
 
-@pytest.mark.parametrize("sampling", SAMPLING.values(), ids=SAMPLING)
+@pytest.mark.parametrize("sampling", LARGE_SAMPLE.values(), ids=LARGE_SAMPLE)
 def test_influence_values_give_the_variance_and_the_covariance(sampling):
     model = fit_terms(A, B, ["u", "v"], **sampling)
     result, w = model.result_, sampling.get("sample_weight", np.ones(N))[:, None]

@@ -11,7 +11,7 @@ from sklearn_crossfit import AverageTreatmentEffect, CrossFitWarning
 from tests.inference.parts import (
     GROUPS,
     LABELS,
-    SAMPLING,
+    LARGE_SAMPLE,
     A,
     B,
     N,
@@ -32,7 +32,7 @@ def model():
     return fit_terms(A[:, 0], Y)
 
 
-@pytest.mark.parametrize("sampling", SAMPLING.values(), ids=SAMPLING)
+@pytest.mark.parametrize("sampling", LARGE_SAMPLE.values(), ids=LARGE_SAMPLE)
 @pytest.mark.parametrize("a", [-1, A], ids=["constant", "by row"])
 def test_a_projection_is_statsmodels_regression_of_the_scores(a, sampling):
     sm = pytest.importorskip("statsmodels.api")

@@ -8,7 +8,17 @@ from scipy.special import expit
 
 from sklearn_crossfit import LinearScore, Score
 from sklearn_crossfit._inference.linear_score import FactoredScore, OnAllRows
-from tests.inference.parts import SAMPLING, A, B, N, X, Y, estimator, robust
+from tests.inference.parts import (
+    LARGE_SAMPLE,
+    SAMPLING,
+    A,
+    B,
+    N,
+    X,
+    Y,
+    estimator,
+    robust,
+)
 
 DESIGN = np.column_stack([np.ones(N), X[:, :2]])
 EVENT = 1.0 * (Y > 1.3)
@@ -69,12 +79,12 @@ def test_factors_serve_several_outcomes():
 @pytest.mark.parametrize("sampling", ["plain", "groups"])
 def test_a_logistic_score_has_statsmodels_robust_errors_in_any_units(units, sampling):
     sm = pytest.importorskip("statsmodels.api")
-    expected = robust(sm.Logit(EVENT, DESIGN), SAMPLING[sampling].get("groups"))
+    expected = robust(sm.Logit(EVENT, DESIGN), LARGE_SAMPLE[sampling].get("groups"))
     design = DESIGN * units
     model = fit(
         lambda theta: design * (EVENT - expit(design @ theta))[:, None],
         np.zeros(3),
-        **SAMPLING[sampling],
+        **LARGE_SAMPLE[sampling],
     )
     assert_allclose(model.estimate_ * units, expected.params, rtol=1e-6)
     assert_allclose(model.stderr_ * units, expected.bse, rtol=1e-6)

@@ -87,7 +87,7 @@ def bounds_of(
         change = sigma2.influence * nu2.value + sigma2.value * nu2.influence
         estimates.append(np.hstack([theta[:k], scale]))
         terms.append(np.hstack([influence, per_unit(change, 2 * scale)]))
-    products = influence_of(terms, scores["clusters"])["products"]
+    products = influence_of(terms, scores["clusters"])["products"][:, 0]
     return [
         Bounds(
             np.array(estimates)[:, j::k], products[:, j::k, j::k], scores["aggregator"]
