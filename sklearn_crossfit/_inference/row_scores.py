@@ -132,7 +132,9 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
         if (
             n_rows(scores) != n_rows(first)
             or scores.get("serial", False) != first.get("serial", False)
-            or not np.array_equal(*(np.asarray(s["clusters"]) for s in (scores, first)))
+            or not np.array_equal(
+                np.asarray(scores["clusters"]), np.asarray(first["clusters"])
+            )
         ):
             raise ValueError(
                 f"The methods {quote(first_name)} and {quote(name)} do not have the "

@@ -125,7 +125,7 @@ def _outline(score: LinearScore | Score) -> tuple[object, ...]:
     names = None if score.names is None else tuple(score.names)
     if isinstance(score, Score):
         return names, score.start.shape
-    stated = np.shape(score.leverage)[1:]
+    stated = None if score.leverage is None else score.leverage.shape[1]
     return names, score._is_joint(), score.b.size // len(score.b), stated
 
 

@@ -122,7 +122,7 @@ def jackknifed_residuals(
 ) -> np.ndarray:
     """Do the same for a regression on `basis`, whose coefficients move together."""
     white, hat = hat_values(basis, leverage, units)
-    centring = _centring(np.count_nonzero(hat))
+    centring = _centring(int(np.count_nonzero(hat)))
     if units is None:
         return np.asarray(residuals * _inflation(hat) * centring)
     # The trace of a unit's hat matrix will do for it where that is small.
