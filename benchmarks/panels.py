@@ -19,11 +19,7 @@ import pandas as pd
 from scipy.special import softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from sklearn_crossfit import (
-    DifferenceInDifferences,
-    Estimates,
-    PartiallyLinear,
-)
+from sklearn_crossfit import DifferenceInDifferences, Estimates, PartiallyLinear
 
 SEED = 71_209
 FEATURES = [f"x{j}" for j in range(4)]

@@ -1,5 +1,6 @@
 """Leak-free cross-fitting for double machine learning and meta-learners."""
 
+from ._base import BaseCrossFit
 from ._causal.differences.estimator import DifferenceInDifferences
 from ._causal.effects.average_effect import AverageTreatmentEffect
 from ._causal.effects.local_effect import LocalAverageTreatmentEffect
@@ -13,9 +14,11 @@ from ._causal.meta_learners.s_learner import SLearner
 from ._causal.meta_learners.scorer import EffectScorer
 from ._causal.meta_learners.t_learner import TLearner
 from ._causal.meta_learners.x_learner import XLearner
+from ._data.dataset import Dataset
 from ._defaults.learners import DefaultClassifier, DefaultRegressor
 from ._engine.schedule.plan import Plan
 from ._engine.schedule.time_folds import TimeFolds
+from ._engine.spec.method import Method
 from ._engine.spec.nuisance import FunctionNuisance, Nuisance
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
@@ -31,10 +34,12 @@ from ._version import __version__ as __version__
 
 __all__ = [
     "AverageTreatmentEffect",
+    "BaseCrossFit",
     "CrossFitEstimator",
     "CrossFitTransformer",
     "CrossFitWarning",
     "DRLearner",
+    "Dataset",
     "DefaultClassifier",
     "DefaultRegressor",
     "DifferenceInDifferences",
@@ -44,6 +49,7 @@ __all__ = [
     "FunctionNuisance",
     "LinearScore",
     "LocalAverageTreatmentEffect",
+    "Method",
     "MultiResult",
     "Nuisance",
     "PartiallyLinear",

@@ -55,6 +55,28 @@ def suggestion(name: Any, candidates: Iterable[Any]) -> str:
     return f" Available: {listing(candidates)}." if candidates else ""
 
 
+def missing_variable(action: str, name: str, column_form: str) -> str:
+    """Say that a variable was not passed. `column_form` would take it from X."""
+    if name == "y":
+        return f"{action} requires y to be passed, but the target y is None."
+    return (
+        f"{action} needs the variable {name!r}, and did not get it. Pass it as a "
+        "keyword. In a search or a Pipeline, which do not hand it on by default, "
+        f"either take it from a column of X ({column_form}), or turn metadata routing "
+        "on with sklearn.set_config(enable_metadata_routing=True)."
+    )
+
+
+def nothing_kept(n_repeats_done: int) -> str:
+    """Say why a fitted estimator has no values for its training rows."""
+    if not n_repeats_done:
+        return "Every repetition failed, so there is no result. See failures_."
+    return (
+        "This estimator was saved by an earlier release, which did not keep the values "
+        "of each row that this needs. To get them, fit again."
+    )
+
+
 def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
@@ -73,6 +95,21 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{name} must be one of {listing(choices)}; got {value!r}.")
 
 
+def check_run_options(n_jobs: Any, random_state: Any, verbose: Any) -> None:
+    if not (n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)):
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+    generators = np.random.RandomState | np.random.Generator | None
+    if not isinstance(random_state, generators) and not (
+        is_integer(random_state) and random_state >= 0
+    ):
+        raise ValueError(
+            "random_state must be None, a non-negative integer or a NumPy random "
+            f"generator; got {random_state!r}."
+        )
+    if not isinstance(verbose, bool):
+        check_count("verbose", verbose, 0)
+
+
 @contextmanager
 def recording(*records: list[str]) -> Iterator[None]:
     """Within, `warn` also adds its message to these lists."""
@@ -83,10 +120,15 @@ def recording(*records: list[str]) -> Iterator[None]:
         _records.reset(token)
 
 
+def remember(messages: Iterable[str]) -> None:
+    """Add warnings that were shown already to the lists that are recording."""
+    for record in _records.get():
+        record.extend(messages)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
-    for record in _records.get():
-        record.append(message)
+    remember([message])
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

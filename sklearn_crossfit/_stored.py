@@ -11,7 +11,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 # Modules that released pickles name, and that no longer exist.
 OLD_MODULES = (

@@ -4,20 +4,44 @@ from pathlib import Path
 import pytest
 
 import sklearn_crossfit
+from sklearn_crossfit import BaseCrossFit, Estimates, LinearScore, Plan
 
 PACKAGE = Path(sklearn_crossfit.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
-STAGES = [
-    *["_version", "_stored", "_messages", "_compat"],
-    *["_data", "_display", "_inference", "_engine", "_estimators"],
+LAYERS = [
+    *["_version", "_stored", "_migration", "_messages", "_parameters", "_compat"],
+    *[
+        "_learners",
+        "_requests",
+        "_data",
+        "_display",
+        "_inference",
+        "_engine",
+        "_base",
+        "_estimators",
+    ],
     *["_defaults", "_causal", "_studies"],
 ]
+CAUSAL = [path for path in SOURCES if path.is_relative_to(PACKAGE / "_causal")]
+PENDING = (
+    "_causal/base.py",
+    "_causal/differences/balance.py",
+    "_causal/differences/breakdown.py",
+    "_causal/effects/average_effect.py",
+    "_causal/evaluation/report.py",
+    "_causal/fixed_effects/interactions.py",
+    "_causal/sensitivity/methods.py",
+)
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def imports(path):
     """Yield the full dotted name of everything that a file imports."""
     home = path.relative_to(PACKAGE.parent).parts
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -26,19 +50,56 @@ def imports(path):
             yield from ([*base, alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("stage", STAGES[3:])
-def test_imports_point_only_to_earlier_stages(stage):
-    own = [
-        p for p in SOURCES if p.relative_to(PACKAGE).parts[0] in (stage, f"{stage}.py")
-    ]
+def layer_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+@pytest.mark.parametrize("layer", LAYERS[2:])
+def test_imports_point_only_to_earlier_layers(layer):
+    own = [path for path in SOURCES if layer_of(path) == layer]
     reached = {n[1] for path in own for n in imports(path) if n[0] == PACKAGE.name}
     assert own
-    assert reached <= set(STAGES[: STAGES.index(stage) + 1])
+    assert reached <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-def test_every_part_of_the_package_is_a_stage():
-    parts = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in SOURCES}
-    assert parts == set(STAGES)
+def test_every_part_of_the_package_is_a_layer_and_eight_are_folders():
+    assert set(map(layer_of, SOURCES)) == set(LAYERS)
+    assert sum((PACKAGE / layer).is_dir() for layer in LAYERS) <= 8
+
+
+def private_engine_names(path):
+    """Return what a file uses of the engine that a user could not."""
+    found = {
+        name[-1]
+        for name in imports(path)
+        if name[0] == PACKAGE.name and name[1] in ("_engine", "_base", "_estimators")
+    } - set(sklearn_crossfit.__all__)
+    hidden = {"_state", "_layout"}
+    for public in (BaseCrossFit, Estimates, LinearScore, Plan):
+        hidden |= {n for n in vars(public) if n[0] == "_" and not n.endswith("_")}
+    for node in nodes(path):
+        for field in ("attr", "name", "id"):  # used, overridden or assigned
+            found |= hidden & {getattr(node, field, None)}
+    return found
+
+
+def test_ready_made_estimators_use_of_the_engine_only_what_a_user_can():
+    used = {str(p.relative_to(PACKAGE)): private_engine_names(p) for p in CAUSAL}
+    found = {path: names for path, names in used.items() if names}
+    assert sorted(found) == sorted(PENDING), found
+    assert {"_state", "read_method"} <= private_engine_names(PACKAGE / "_base.py")
+
+
+def test_methods_are_defined_in_their_classes():
+    loose = [
+        f"{path.name}: {node.name}"
+        for path in SOURCES
+        if str(path.relative_to(PACKAGE)) not in PENDING
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.FunctionDef)
+        and [argument.arg for argument in node.args.args[:1]] == ["self"]
+    ]
+    assert loose == []
 
 
 def test_an_estimator_has_at_most_four_ancestors_of_ours():

@@ -1,32 +1,118 @@
-"""What the ready-made estimators share: reading their variables."""
+"""What the estimators of a treatment's effect share: their coding and their rows."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
-from .._data.coding import Coding, Exposure
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.metaestimators import available_if
+
+from .._base import BaseCrossFit
+from .._data.columns import Schema
 from .._data.containers import n_columns
 from .._data.dataset import Dataset
-from .._engine.spec.requests import requested_variables
-from .._estimators.base import DEFAULT_REQUESTS, BaseCrossFit
-from .._estimators.new_rows import missing_variable
+from .._inference import projection, subgroups
+from .._inference.aggregation import Aggregator
+from .._inference.estimates import Estimates
+from .._inference.row_scores import Exposures
+from .._messages import counted, listing, nothing_kept
 from . import reading
+from .coding import Coding, Exposure, encode, variables_to_keep
+from .overlap import balance, plot
+from .overlap.checks import count_distinct
 from .propensities import is_known, known_columns, with_floors, with_known
 
+# The coded variables of the training rows, with one repetition's predictions.
+Repetition = dict[str, np.ndarray]
 
-class ReadyMade(BaseCrossFit):
-    """An estimator that writes its own graph from what it reads in the data."""
 
-    __metadata_request__score: ClassVar = DEFAULT_REQUESTS
+def _has_a_propensity(estimator: Any) -> bool:
+    return hasattr(estimator, "clip")
 
+
+def _weighs_arms(estimator: Any) -> bool:
+    return _has_a_propensity(estimator) or hasattr(estimator, "fixed_effects")
+
+
+class CausalEstimator(BaseCrossFit):
+    """An estimator that writes its graph from the arms or doses that it reads."""
+
+    required_variables: tuple[str, ...] = ("y", "treatment")
     outcome_model: Any
-    outcome_column: Any
     control: Any
+    aggregate_repeats: Aggregator = "median"
 
     # The variables besides y, and for each the nuisance that known values may replace.
     _exposures: Mapping[str, str | None] = {"treatment": "propensity"}
     _has_arms = staticmethod(reading.always)
     _takes_several_outcomes = False
+
+    # What a fit keeps for later questions. It is all plain, because it is pickled.
+    _variables: dict[str, np.ndarray] | None = None
+    _predictions: Mapping[str, Any] = {}  # by repetition, besides oof_predictions_
+    _index: pd.Index | None
+    _schema: Schema
+    _aggregator: Aggregator
+    _unseen: np.ndarray  # the rows that were trimmed or have no outcome
+    _histograms: plot.Histograms | None = None
+    _first_stage_f: float | None = None
+
+    def variable_columns(self) -> dict[str, Any]:
+        """Return the columns of ``X`` that hold a variable or a known probability."""
+        columns = super().variable_columns()
+        for variable, nuisance in self._exposures.items():
+            if nuisance and (known := known_columns(self._model(variable))):
+                columns[nuisance] = known
+        return columns
+
+    def prepare(self, data: Dataset) -> Dataset:
+        """Code the arms as 0 (the control), 1, ..., and scale the weights to mean 1."""
+        return encode(data, self._coding)
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """Keep what the follow-up questions need of the training rows."""
+        coding, self._aggregator = self._coding, self.aggregate_repeats
+        self._index, self._schema = data.index, data.schema
+        if any(exposure.floors for exposure in coding.exposures.values()):
+            self.n_clipped_ = count_distinct(measures.get("clipped", []))
+        if "first_stage_f" in measures:
+            self._first_stage_f = float(np.median(measures["first_stage_f"] or np.nan))
+        if not self.n_repeats_done_:
+            return
+        if "histograms" in measures:
+            self._histograms = plot.mean_histograms(measures["histograms"])
+        if hasattr(self, "stderr_") or "histograms" in measures:
+            self._variables = variables_to_keep(data, coding)
+            observed = data.variables.get("observed", np.ones(data.n_rows))
+            self._unseen = np.flatnonzero(
+                ~observed.reshape(data.n_rows, -1).any(axis=1)
+            )
+
+    def describe(self) -> dict[str, str]:
+        """Return the facts at the top of the report, with the arms and the clipping."""
+        facts, coding = super().describe(), self._coding
+        if "Estimand" in facts:
+            facts["Estimand"] = self._estimand()
+        if coding.classes and "Outcome" in facts:
+            facts["Outcome"] += f" (the probability of {listing(coding.classes[1:])})"
+        for variable, exposure in coding.exposures.items():
+            if variable.title() in facts:
+                facts[variable.title()] += f" ({exposure.description})"
+        if coding.has_missing and self._variables:
+            observed = self._variables["observed"]
+            n_missing = (~observed.reshape(len(observed), -1).all(axis=1)).sum()
+            facts["Rows"] += f"; {n_missing:,} with a missing outcome"
+        if hasattr(self, "n_clipped_"):
+            facts["Clipped"] = counted(self.n_clipped_, "row")
+        if self._first_stage_f is not None and not np.isnan(self._first_stage_f):
+            facts["First stage"] = f"F = {self._first_stage_f:,.1f}"
+        return facts
+
+    def _estimand(self) -> str:
+        """Say what was estimated, for the report."""
+        raise NotImplementedError
 
     @property
     def arms_(self) -> list[Any] | None:
@@ -34,48 +120,31 @@ class ReadyMade(BaseCrossFit):
         arms = self._coding.treatment.arms
         return None if arms is None else list(arms)
 
-    def _divisors(self, n_arms: int) -> Collection[int]:
-        """Return the arms whose probability the formula divides by."""
-        return range(n_arms)
+    @property
+    def _coding(self) -> Coding:
+        if "_stored_coding" not in vars(self):
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' "
+                "with appropriate arguments before using this estimator."
+            )
+        return Coding.from_stored(self._stored_coding)
 
-    def _model(self, variable: str) -> Any:
-        return getattr(self, f"{variable}_model", None)
+    def _learn_coding(self, data: Dataset | None) -> Coding:
+        """Read how the variables are coded, and remember it for `prepare`."""
+        coding = self._read_coding(data)
+        if data is not None:
+            self._stored_coding = coding.to_stored()
+        return coding
 
-    def _column_form(self, variable: str) -> str:
-        return f"{variable}_column=..."
-
-    def _variable_columns(self) -> dict[str, Any]:
-        columns = {} if self.outcome_column is None else {"y": self.outcome_column}
-        for variable, nuisance in self._exposures.items():
-            if (column := getattr(self, f"{variable}_column")) is not None:
-                columns[variable] = column
-            if nuisance and (known := known_columns(self._model(variable))):
-                columns[nuisance] = known
-        return columns
-
-    def _takes(self, keyword: str) -> bool:
-        if keyword in ("y", *self._exposures, "groups", "sample_weight"):
-            return True
-        models = [
-            value for name, value in vars(self).items() if name.endswith("_model")
-        ]
-        return keyword in requested_variables(models)
-
-    def _requested_variables(self) -> set[str]:
-        return {"y", *self._exposures}
-
-    def _read(self, data: Dataset | None) -> Coding:
+    def _read_coding(self, data: Dataset | None) -> Coding:
+        """Without data, presume two arms."""
         if data is None:
             return Coding(
                 {v: Exposure([0, 1], [v], n) for v, n in self._exposures.items()}
             )
-        if "y" not in data.variables:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is "
-                "None."
-            )
+        may_be_missing = getattr(self, "missing", "error") != "error"
         coding = reading.read_outcome(
-            data, self.outcome_model, self._takes_several_outcomes
+            data, self.outcome_model, self._takes_several_outcomes, may_be_missing
         )
         return replace(
             coding,
@@ -84,9 +153,6 @@ class ReadyMade(BaseCrossFit):
         )
 
     def _exposure(self, variable: str, data: Dataset) -> Exposure:
-        if variable not in data.variables:
-            action, form = f"{type(self).__name__}.fit", self._column_form(variable)
-            raise ValueError(missing_variable(action, variable, form))
         model, nuisance = self._model(variable), self._exposures[variable]
         control = self.control if variable == "treatment" else None
         exposure = reading.read_exposure(variable, data, model, control, self._has_arms)
@@ -97,3 +163,122 @@ class ReadyMade(BaseCrossFit):
             divisors = self._divisors(exposure.n_arms or 2)
             exposure = with_floors(exposure, self.clip, divisors, variable, data)
         return exposure
+
+    def _divisors(self, n_arms: int) -> Collection[int]:
+        """Return the arms whose probability the formula divides by."""
+        return range(n_arms)
+
+    def _model(self, variable: str) -> Any:
+        return getattr(self, f"{variable}_model", None)
+
+    def _kept_variables(self) -> dict[str, np.ndarray]:
+        if self._variables is None:
+            raise ValueError(nothing_kept(self.n_repeats_done_))
+        return self._variables
+
+    def _repetitions(self) -> list[Repetition]:
+        variables = self._kept_variables()
+        predictions = self.oof_predictions_ | dict(self._predictions)
+        return [
+            {name: values[r] for name, values in predictions.items()} | variables
+            for r in range(self.n_repeats_done_)
+        ]
+
+    def _exposed(self) -> Exposures:
+        variables, exposures = self._kept_variables(), self._coding.exposures
+        return {name: (variables[name], own.arms) for name, own in exposures.items()}
+
+    @available_if(lambda estimator: hasattr(estimator, "summary"))
+    def effects_by(self, labels: Any) -> Estimates:
+        scores = self._scores()
+        scores["unseen"], y = self._unseen, self._kept_variables()["y"]
+        return subgroups.effects_by(scores, labels, self._exposed(), y)
+
+    @available_if(lambda estimator: hasattr(estimator, "summary"))
+    def project(self, basis: Any, intercept: bool = True) -> Estimates:
+        scores = self._scores()
+        scores["unseen"] = self._unseen
+        return projection.project(scores, basis, intercept, self._exposed())
+
+    @available_if(_weighs_arms)
+    def balance(self, X: Any) -> pd.DataFrame:
+        """Compare the arms' features, before and after weighting by the propensity.
+
+        A standardised difference is an arm's mean minus the control's, divided by the
+        root of their mean variance before weighting. One beyond 0.1 or so after
+        weighting suggests a better propensity model. With an instrument, its two sides
+        are compared.
+
+        Parameters
+        ----------
+        X : array, data frame or sparse matrix, with a row for each training row
+            The columns to compare, which need not have been features. Those that held
+            the treatment or another variable in ``fit`` are left out.
+
+        Returns
+        -------
+        DataFrame
+            The differences ``before`` and ``after``, for each numeric column, each
+            level of any other, and each column's missing values. With more than two
+            arms the index is (comparison, feature).
+        """
+        coding, repetitions = self._weighing()
+        return balance.differences(
+            X, coding, repetitions, self._aggregator, self._schema, self._index
+        )
+
+    @property
+    def effective_sizes_(self) -> pd.Series:
+        """Kish's effective number of rows in each arm, after weighting."""
+        if not _weighs_arms(self):
+            raise AttributeError("effective_sizes_ needs a propensity.")
+        try:
+            coding, repetitions = self._weighing()
+        except ValueError as error:
+            # Both an AttributeError and a ValueError, so that hasattr works.
+            raise NotFittedError(*error.args) from None
+        return balance.effective_sizes(coding, repetitions, self._aggregator)
+
+    def _weighing(self) -> tuple[Coding, list[Repetition]]:
+        """Return what the arms' weights are made from, or say why there are none."""
+        coding = self._coding
+        if coding.exposures[coding.assigned].arms is None:
+            raise ValueError(
+                f"The {coding.assigned} is read as a dose, which has no propensity to "
+                "weigh by. To compare arms, pass a classifier as treatment_model."
+            )
+        return coding, self._repetitions()
+
+    @available_if(_has_a_propensity)
+    def plot_overlap(self, ax: Any = None) -> Any:
+        """Draw histograms of the out-of-fold propensities, and the clipping bounds.
+
+        With two arms it shows the second arm's probability among the rows of each arm.
+        With more, each arm has a lane, which shows its probability among all rows and
+        among those that got it. Where an arm has under a tenth of the rows, the axis is
+        in log-odds. Values are unclipped and rows unweighted. This needs the ``plot``
+        extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        variable = self._coding.assigned
+        exposure = self._coding.exposures[variable]
+        if exposure.arms is None:
+            raise ValueError(
+                f"The {variable} is read as a dose, which has no propensity to plot. "
+                "To compare arms, pass a classifier as treatment_model."
+            )
+        if self._histograms is None:
+            raise ValueError(
+                "Every repetition failed, so there are no propensities. See failures_."
+            )
+        return plot.plot_overlap(
+            self._histograms, variable, exposure.arms, exposure.floors or [], ax
+        )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._data.coding import Coding
 from .._inference.linear_score import FactoredScore, LinearScore
+from .coding import Coding
 
 
 def as_columns(values: np.ndarray) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.frozen import FrozenEstimator
 
-from .._data.coding import Coding
 from .._defaults import default_classifier, default_effect_model, default_regressor
-from .._engine.spec.learners import is_classifier, is_estimator
-from .._engine.spec.nuisance import ColumnwiseNuisance, Nuisance
+from .._engine.spec.nuisance import Nuisance
+from .._learners import is_classifier, is_estimator
+from .coding import Coding
 from .formulas import doses
 from .propensities import is_known
 
@@ -33,7 +33,7 @@ def outcome(model: Any, coding: Coding, **options: Any) -> Nuisance:
     learner = _learner("outcome_model", model, default_regressor, coding)
     if coding.has_missing:
         options["rows"] = "observed"
-    return (ColumnwiseNuisance if coding.outcomes else Nuisance)(learner, **options)
+    return Nuisance(learner, columnwise=bool(coding.outcomes), **options)
 
 
 def on_window_of(name: str, *models: Any) -> dict[str, Any]:
@@ -71,13 +71,12 @@ def mean_of(
     is_discrete = exposure.arms or exposure.is_binary
     default = default_classifier if is_discrete else default_regressor
     learner = _learner(f"{variable}_model", model, default, coding)
-    kind: type[Nuisance] = Nuisance
     response: Any = variable
     if len(exposure.names) > 1 and not (exposure.arms and is_classifier(learner)):
-        kind = ColumnwiseNuisance
+        options["columnwise"] = True
         if exposure.arms:
             response = partial(_ARM_COLUMNS[variable], n_arms=len(exposure.arms))
-    return {str(exposure.nuisance): kind(learner, response=response, **options)}
+    return {str(exposure.nuisance): Nuisance(learner, response=response, **options)}
 
 
 def observation(missing: Any, coding: Coding) -> dict[str, Nuisance]:
@@ -90,8 +89,8 @@ def observation(missing: Any, coding: Coding) -> dict[str, Nuisance]:
     if not coding.has_missing:
         return {}
     learner = _learner("missing", model, default_classifier, coding)
-    kind = ColumnwiseNuisance if coding.outcomes else Nuisance
-    return {"observation": kind(learner, response="observed", by="treatment")}
+    options: dict[str, Any] = {"by": "treatment", "columnwise": bool(coding.outcomes)}
+    return {"observation": Nuisance(learner, response="observed", **options)}
 
 
 def effect(model: Any, coding: Coding, n_columns: int, **options: Any) -> Nuisance:
@@ -105,7 +104,7 @@ def effect(model: Any, coding: Coding, n_columns: int, **options: Any) -> Nuisan
         raise ValueError(
             "effect_model is what this learner trains, so it cannot be frozen."
         )
-    return (Nuisance if n_columns == 1 else ColumnwiseNuisance)(learner, **options)
+    return Nuisance(learner, columnwise=n_columns > 1, **options)
 
 
 def _treatment_columns(treatment: np.ndarray, n_arms: int) -> np.ndarray:

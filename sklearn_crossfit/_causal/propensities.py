@@ -6,11 +6,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._data.coding import Exposure
 from .._data.dataset import Dataset
 from .._data.variables import level_codes
+from .._inference.calibration import contradicted
 from .._messages import listing
+from .coding import Exposure
 
 RARE_SHARE = 0.1
 
@@ -58,12 +60,12 @@ def with_known(exposure: Exposure, parameter: str, model: Any) -> Exposure:
     return replace(exposure, known_numbers=[float(p) for p in numbers])
 
 
-def rarity(arms: np.ndarray, data: Dataset) -> np.ndarray:
+def rarity(arms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Return, for each coded arm, the factor by which bounds on its chance shrink.
 
     A bound of 1% says nothing about an arm that only 0.3% of all rows get.
     """
-    totals = np.bincount(arms, data.variables.get("sample_weight"))
+    totals = np.bincount(arms, weights)
     return np.asarray(np.minimum(1, totals / totals.sum() / RARE_SHARE))
 
 
@@ -88,5 +90,36 @@ def with_floors(
     clip, floors = checked_bound("clip", clip, exposure), np.zeros(exposure.n_arms or 2)
     if exposure.arms and not exposure.is_known:
         arms = level_codes(variable, data.variables[variable], exposure.arms)
-        floors[list(divisors)] = clip * rarity(arms, data)[list(divisors)]
+        scale = rarity(arms, data.variables.get("sample_weight"))
+        floors[list(divisors)] = clip * scale[list(divisors)]
     return replace(exposure, floors=floors.tolist())
+
+
+def doubt_known(
+    variable: str,
+    exposure: Exposure,
+    arms: np.ndarray,
+    known: np.ndarray,
+    weights: np.ndarray | None,
+    groups: np.ndarray | None,
+) -> str | None:
+    """Warn of a stated probability that the arms' shares contradict."""
+    if not (exposure.is_known and exposure.arms):
+        return None
+    known, clusters = known.reshape(len(arms), -1), None
+    if groups is not None:
+        clusters = pd.factorize(groups)[0]
+    # Sampling weights may either restore the stated share or distort it.
+    weightings = [own for own in (np.ones(len(arms)), weights) if own is not None]
+    for arm, chances in enumerate(known.T, len(exposure.arms) - known.shape[1]):
+        events = arms == arm
+        if all(
+            contradicted(events, chances, w / w.sum(), clusters) for w in weightings
+        ):
+            return (
+                f"The known probability of {variable} = {exposure.arms[arm]} averages "
+                f"{chances.mean():.3g}, but the observed share is {events.mean():.3g}. "
+                f"That biases the estimate. Check {variable}_model: a single number is "
+                "the chance of the arm that is not the control."
+            )
+    return None

@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.coding import Coding, Exposure
 from .._data.dataset import Dataset
 from .._data.variables import (
     MAX_NUMERIC_LEVELS,
+    check_complete,
     check_not_too_many,
     is_discrete,
     is_numeric,
     sorted_levels,
 )
-from .._engine.spec.learners import is_classifier, is_estimator
+from .._learners import is_classifier, is_estimator
 from .._messages import counted, listing, quote
+from .coding import Coding, Exposure
 from .overlap.variation import check_not_collinear
 from .propensities import is_known
+
+_WEIGHT_THE_REST = (
+    " AverageTreatmentEffect(missing='weight') takes an outcome that is missing at "
+    "random."
+)
 
 # Tells from a variable and its model whether it consists of arms, or else is a dose.
 ArmsRule = Callable[[np.ndarray, Any], bool]
@@ -29,8 +35,13 @@ def classifies(model: Any) -> bool:
     return is_estimator(model) and is_classifier(model)
 
 
-def read_outcome(data: Dataset, model: Any, takes_several: bool) -> Coding:
+def read_outcome(
+    data: Dataset, model: Any, takes_several: bool = False, may_be_missing: bool = False
+) -> Coding:
+    """Check y, and return a coding with its classes and the names of its columns."""
     y = data.variables["y"]
+    if not may_be_missing:
+        check_complete("y", y, other_cure=_WEIGHT_THE_REST)
     if y.ndim > 1 + takes_several:
         raise ValueError(
             f"y should be a 1d array, with one outcome per row; got shape {y.shape}. "
@@ -140,7 +151,9 @@ def read_exposure(
             "convert it to numbers if it is an amount."
         )
     if values.ndim > 1:
-        check_not_collinear(data, variable, names)
+        check_not_collinear(
+            values, data.variables.get("sample_weight"), variable, names
+        )
     return Exposure(None, names, is_binary=is_binary)
 
 

@@ -1,6 +1,6 @@
 """Features and variables together."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,26 +15,101 @@ from .variables import as_variable, is_categorical, names_of
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    X: Any  # without the columns that hold variables
+    """The features and the variables of some rows, as an estimator's hooks get them.
+
+    Its arrays may be the user's own, so do not write to them. Use :meth:`replace` and
+    :meth:`with_variables`.
+
+    Attributes
+    ----------
+    X : array, data frame, sparse matrix or list
+        The features in the user's container, without the columns that hold variables.
+    variables : dict of ndarray
+        ``y``, ``treatment`` and the others that were given, with a value for each row.
+    n_rows : int
+        The number of rows.
+    labels : dict of list
+        For each variable that came as a series, a frame or columns of ``X``, their
+        names.
+    categorical : frozenset of str
+        The variables that came with a category dtype.
+    index : pandas.Index or None
+        That of ``X``, or else of the first variable that has one.
+    level_names : dict of list
+        For a variable that ``prepare`` has coded as 0, 1, ..., the original levels.
+        Messages and the names of appended columns use them.
+    events : frozenset of str
+        The 0/1 variables that may be constant in a training window. A classifier then
+        predicts that constant, where a missing class would otherwise be a failure.
+    strata : ndarray or None
+        Labels to stratify the default folds by. None is a discrete ``treatment``.
+    unit_of_row : ndarray or None
+        Where ``prepare`` has merged rows into units, the position of each given row's
+        unit, or -1 if it is left out. Folds given for the rows then apply to the units.
+    """
+
+    X: Any
     variables: dict[str, np.ndarray]
     n_rows: int
     schema: Schema
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # the user's names
-    # What to call the levels of a recoded variable in messages.
+    labels: dict[str, list[Any]] = field(default_factory=dict)
+    categorical: frozenset[str] = frozenset()
+    index: pd.Index | None = None
     level_names: dict[str, list[Any]] = field(default_factory=dict)
-    # 0/1 variables that may honestly be constant in a window, unlike an arm.
     events: frozenset[str] = frozenset()
-    categorical: frozenset[str] = frozenset()  # variables of category dtype
-    index: pd.Index | None = None  # of X, or else of the first variable that has one
-    # How an estimator has made X from the user's; None if it is the user's.
-    derivation: Hashable = None
-    # Where rows are a panel's units: each given row's unit, or -1 if it is left out.
+    strata: np.ndarray | None = None
     unit_of_row: np.ndarray | None = None
     # By response: the same rows as a learner is trained on them, if that differs.
     to_train: dict[str, "Dataset"] = field(default_factory=dict)
 
+    def replace(self, **attributes: Any) -> "Dataset":
+        """Return a copy with other attributes. ``n_rows`` follows a new ``X``.
+
+        Parameters
+        ----------
+        **attributes : dict
+            The new values, by the names of the attributes.
+
+        Returns
+        -------
+        Dataset
+        """
+        if "X" in attributes:
+            attributes["n_rows"] = containers.n_rows(attributes["X"])
+            if attributes["n_rows"] != self.n_rows:
+                attributes.setdefault("index", containers.pandas_index(attributes["X"]))
+        return replace(self, **attributes)
+
     def with_variables(self, **variables: np.ndarray) -> "Dataset":
-        return replace(self, variables={**self.variables, **variables})
+        """Return a copy with these variables added or replaced.
+
+        Parameters
+        ----------
+        **variables : array-like with n rows
+            The new values.
+
+        Returns
+        -------
+        Dataset
+        """
+        return replace(self, variables=self.variables | variables)
+
+
+def checked_rows(prepared: Any) -> Dataset:
+    """Return what `prepare` gave, with each variable an array of the right length."""
+    if not isinstance(prepared, Dataset):
+        raise TypeError(
+            "prepare must return a Dataset, as data.replace(...) does; got "
+            f"{type(prepared).__name__}."
+        )
+    converted = {
+        name: as_variable(name, values, prepared.n_rows)
+        for name, values in prepared.variables.items()
+        if type(values) is not np.ndarray or values.shape[:1] != (prepared.n_rows,)
+    }
+    if not converted:
+        return prepared
+    return replace(prepared, variables=prepared.variables | converted)
 
 
 def per_unit(
@@ -54,15 +129,12 @@ def per_unit(
 
 
 def training_data(
-    X: Any,
-    given: Mapping[str, Any],
-    variable_columns: dict[str, Any],
-    y_may_be_missing: bool = False,
+    X: Any, given: Mapping[str, Any], variable_columns: dict[str, Any]
 ) -> Dataset:
     """Gather the arguments of fit."""
     X = containers.as_table(X)
     schema = read_schema(X, variable_columns)
-    return _gather(X, given, schema, same_places(schema), y_may_be_missing)
+    return _gather(X, given, schema, same_places(schema))
 
 
 def new_data(
@@ -71,7 +143,6 @@ def new_data(
     schema: Schema,
     owner: str,
     wanted: Collection[str],
-    y_may_be_missing: bool = False,
 ) -> Dataset:
     """Gather the arguments of predict or score, with the columns ordered as in fit.
 
@@ -83,7 +154,7 @@ def new_data(
     needed.update(*(schema["variables"].get(name, ()) for name in wanted))
     given = {name: values for name, values in given.items() if name in wanted}
     found = {position: found[position] for position in found.keys() & needed}
-    return _gather(X, given, schema, found, y_may_be_missing)
+    return _gather(X, given, schema, found)
 
 
 def _gather(
@@ -91,7 +162,6 @@ def _gather(
     given: Mapping[str, Any],
     schema: Schema,
     found: dict[int, int],
-    y_may_be_missing: bool,
 ) -> Dataset:
     n_rows = containers.n_rows(X)
     if n_rows == 0:
@@ -113,8 +183,7 @@ def _gather(
             labels[name] = [schema["labels"][position] for position in positions]
     variables = {}
     for name, parts in sources.items():
-        complete = not (y_may_be_missing and name == "y")
-        columns = [as_variable(name, raw, n_rows, complete) for raw in parts]
+        columns = [as_variable(name, raw, n_rows) for raw in parts]
         variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
     _warn_if_order_is_lost(sources.get("y", [None])[0])
     if found or schema["variables"]:

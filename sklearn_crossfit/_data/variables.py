@@ -34,9 +34,7 @@ def is_categorical(given: Any) -> bool:
     return any(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)
 
 
-def as_variable(
-    name: str, given: Any, n_rows: int, must_be_complete: bool = True
-) -> np.ndarray:
+def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
     """Return a checked NumPy array with one entry per row."""
     values = to_numpy(given)
     if values.ndim == 0:
@@ -55,8 +53,8 @@ def as_variable(
     if values.dtype.kind in "iu" and values.dtype != np.int64 and values.max() < 2**63:
         # Narrow and unsigned integers wrap around, as in 2 * treatment - 1.
         values = values.astype(np.int64)
-    if name in STANDARD_VARIABLES:
-        _check_complete(name, values, must_be_complete)
+    if name in STANDARD_VARIABLES:  # whether y may have gaps depends on the method
+        check_complete(name, values, allow_nan=name == "y")
     if name in ("groups", "sample_weight") and values.ndim != 1:
         raise ValueError(
             f"{name} must have one value per row; got shape {values.shape}."
@@ -68,25 +66,22 @@ def as_variable(
     return _as_weights(values) if name == "sample_weight" else values
 
 
-def _check_complete(name: str, values: np.ndarray, strictly: bool = True) -> None:
+def check_complete(
+    name: str, values: np.ndarray, allow_nan: bool = False, other_cure: str = ""
+) -> None:
+    """Refuse complex, infinite and missing values."""
     if values.dtype.kind in "biu":
         return
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
     bad = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
-    if not strictly:
+    if allow_nan and bad.any():
         bad &= ~pd.isna(values)
     if bad.any():
-        weighting = (
-            " AverageTreatmentEffect(missing='weight') takes an outcome that is "
-            "missing at random."
-        )
         rows = np.flatnonzero(bad.reshape(len(values), -1).any(axis=1))
         raise ValueError(
             f"{name} is missing (NaN) or infinite in {counted(len(rows), 'row')}, "
-            f"first at position {rows[0]}. Drop those rows or fill them in."
-            + weighting
-            * (name == "y" and strictly)
+            f"first at position {rows[0]}. Drop those rows or fill them in.{other_cure}"
         )
 
 
@@ -125,7 +120,7 @@ def _distinct(name: str, values: np.ndarray) -> list[Any]:
         raise ValueError(
             f"{name} must be one discrete value per row; got shape {values.shape}."
         )
-    _check_complete(name, values)
+    check_complete(name, values)
     distinct = pd.unique(values)
     levels = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
     try:

@@ -43,13 +43,13 @@ def _text(section: Section) -> str:
     indent = 2 + max(map(len, section.facts), default=0)
     facts = [_wrapped(name.ljust(indent), text) for name, text in section.facts.items()]
     blocks = [[section.title, "=" * min(len(section.title), _WIDTH), *facts]]
-    for title, table in section.tables.items():
-        body = table.to_string(**_STYLE)
-        blocks.append([title, *map(str.rstrip, body.splitlines())])
     if section.warnings:
         blocks.append(
             ["Warnings", *(_wrapped("- ", text) for text in section.warnings)]
         )
+    for title, table in section.tables.items():
+        body = table.to_string(**_STYLE)
+        blocks.append([title, *map(str.rstrip, body.splitlines())])
     return "\n\n".join("\n".join(lines) for lines in blocks)
 
 
@@ -67,10 +67,10 @@ def _html(section: Section) -> str:
         for name, text in section.facts.items()
     ]
     parts.append("</table>")
-    for title, table in section.tables.items():
-        body = table.to_html(**_STYLE)
-        parts.append(f"<p><b>{escape(title)}</b></p>{body}")
     if section.warnings:
         items = "".join(f"<li>{escape(text)}</li>" for text in section.warnings)
         parts.append(f"<p><b>Warnings</b></p><ul>{items}</ul>")
+    for title, table in section.tables.items():
+        body = table.to_html(**_STYLE)
+        parts.append(f"<p><b>{escape(title)}</b></p>{body}")
     return without_formulas("".join(parts))

@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._base import BaseCrossFit
+from .._display.report import Report
 from .._display.style import title
-from .._engine.batch import batch
-from .._engine.spec.settings import check_run_options
+from .._engine.results.reporting import section_of
 from .._inference.estimates import Estimates
 from .._inference.forest_plot import Line, plot_forest
 from .._inference.pooling import summary_table
 from .._inference.row_scores import side_by_side
-from .base import BaseCrossFit
-from .fitting import read_jobs, store
-from .inference import Inference
-from .reporting import report_all
+from .._messages import check_run_options
+from .together import fit_together
 
 
 class MultiResult(Mapping[Any, Any]):
@@ -46,9 +45,19 @@ class MultiResult(Mapping[Any, Any]):
         return f"<MultiResult of {list(self)}, {self.n_fits} fits>"
 
     def __str__(self) -> str:
-        return str(report_all(self))
+        return str(self.report())
 
-    report = report_all
+    def report(self) -> Report:
+        """Tell what each method estimated, from what, and how well.
+
+        Returns
+        -------
+        object
+            Print it, or let a notebook show it. Printing the result does the same.
+        """
+        return Report(
+            [section_of(f"{n}: {type(own).__name__}", own) for n, own in self.items()]
+        )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the methods' estimates side by side.
@@ -150,11 +159,7 @@ def _lines(name: Any, estimator: Any, level: float) -> Iterator[Line]:
 
 
 def _has_numbers(estimator: BaseCrossFit) -> bool:
-    return (
-        isinstance(estimator, Inference)
-        and hasattr(estimator, "estimate_")
-        and estimator._estimate_names() is not None
-    )
+    return estimator._estimate_names() is not None
 
 
 def crossfit_multi(
@@ -227,9 +232,9 @@ def crossfit_multi(
                 f"{type(method).__name__}. Put preprocessing inside its learners."
             )
     check_run_options(n_jobs, random_state, verbose)
-    # Cloning copies callable objects, which would hide that two methods share one.
-    jobs = read_jobs(methods, X, {"y": y, **variables}, cv)
     fitted = {name: clone(method) for name, method in methods.items()}
-    n_fits = batch.run(jobs, n_jobs, verbose, cv, random_state)
-    store(jobs, fitted)
+    given = {"y": y, **variables}
+    _, n_fits = fit_together(
+        methods, fitted, X, given, cv, n_jobs, random_state, verbose
+    )
     return MultiResult(fitted, n_fits)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import TransformerMixin
 
-from .._data.coding import Coding
+from .._engine.results import new_rows
 from .._engine.results.panels import all_columns
 from .._engine.spec.settings import Aggregator
 from .._engine.spec.signatures import Call
-from . import new_rows
-from .docstrings import documented
+from .._parameters import documented, keep_parameters
 from .user_graph import UserGraph
 
 
@@ -55,7 +54,7 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
     array(['ridge'], dtype=object)
     """
 
-    _mode = "predict"
+    mode = "predict"
 
     def __init__(
         self,
@@ -77,15 +76,15 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
     def _default_target(self, names: list[str]) -> Call:
         return Call(all_columns, {name: name for name in names})
 
-    def _target(self, coding: Coding) -> Any:
+    def _target(self) -> Any:
         if self.target is None and isinstance(self.nuisances, Mapping):
             return self._default_target(list(self.nuisances))
-        return self.target
+        return super()._target()
 
     def transform(self, X: Any, **variables: Any) -> np.ndarray:
         """Return the features of new rows, aggregated over panels and repetitions.
@@ -131,7 +130,7 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
         -------
         ndarray of str
         """
-        new_rows.fitted_panels(self)
+        new_rows.kept_panels(self)
         if input_features is not None:
             self._check_input_features(list(input_features))
         state = self._state

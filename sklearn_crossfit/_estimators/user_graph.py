@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, Self
 
-from .._data.coding import Coding
-from .._engine.spec.learners import is_estimator
+from .._base import BaseCrossFit
+from .._data.dataset import Dataset
+from .._data.variables import check_complete
+from .._engine.spec.method import Method
 from .._engine.spec.nuisance import FunctionNuisance, Nuisance
-from .._engine.spec.signatures import Call
+from .._engine.spec.signatures import as_call
+from .._engine.spec.specification import not_a_graph
+from .._learners import is_estimator
 from .._messages import suggestion
-from .base import BaseCrossFit
 
 _NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)
 
@@ -18,38 +21,32 @@ class UserGraph(BaseCrossFit):
     target: Any
     nuisances: Any
     variables: Any
+    mode: str
+    # A graph without a score may be about anything, so doubts about it could be idle.
+    _is_analysis = False
 
-    def _nuisances(self, coding: Coding) -> Any:
-        return self.nuisances
+    def specify(self, data: Dataset | None) -> Method:
+        """Return the parameters ``target`` and ``nuisances`` as a method.
 
-    def _target(self, coding: Coding) -> Any:
-        return self.target
+        Parameters
+        ----------
+        data : Dataset or None
+            The training rows.
 
-    def _estimand(self, coding: Coding) -> str:
-        if self.target is None:
-            return "the predictions of the nuisances"
-        function = getattr(self.target, "func", self.target)
-        return f"your target {getattr(function, '__name__', type(function).__name__)}"
+        Returns
+        -------
+        Method
+        """
+        if not (isinstance(self.nuisances, Mapping) and self.nuisances):
+            raise ValueError(not_a_graph(self.nuisances))
+        if data is not None and "y" in data.variables:
+            check_complete("y", data.variables["y"])
+        return Method(self._target(), self.nuisances, mode=self.mode)
 
-    def _variable_columns(self) -> dict[str, Any]:
-        columns = {} if self.variables is None else self.variables
-        if not isinstance(columns, Mapping) or not all(
-            isinstance(k, str) for k in columns
-        ):
-            raise ValueError(
-                "variables must be a dict from a variable's name to a column of X, "
-                f"such as {{'treatment': 'p401'}}; got {columns!r}."
-            )
-        return dict(columns)
-
-    def _default_target(self, names: list[str]) -> Call:
-        return Call(None, {"": names[0]})
-
-    def _fitted_target(self) -> Call:
-        state = self._fitted_state()
-        if state["target"] is not None:
-            return Call(**state["target"])
-        return self._default_target(state["outputs"] or list(state["readouts"]))
+    def _target(self) -> Any:
+        # Read here, so that its **keywords get no nuisance, unlike those of a Method.
+        is_function = callable(self.target)
+        return as_call(self.target, "The target") if is_function else self.target
 
     def _entries(self) -> dict[str, Any]:
         """Return the nuisances that can be parameters, leaving junk for fit."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from copy import copy
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -134,10 +133,3 @@ class FactoredScore(LinearScore):
 
     def _diagonal(self) -> np.ndarray:
         return np.tile(-self.left * self.right, self.n_blocks)
-
-
-class OnAllRows(partial[LinearScore]):
-    """A target that is evaluated once, on all rows' out-of-fold predictions.
-
-    That suits a score with a pooled step before it, such as a fluctuation.
-    """

@@ -8,13 +8,10 @@ import pandas as pd
 
 from .._data.dataset import training_data
 from .._data.variables import MAX_NUMERIC_LEVELS
-from .._engine.batch import batch
-from .._engine.batch.data_checks import ALWAYS_USED
-from .._engine.schedule.folds import function_variables, is_default
+from .._engine.schedule.folds import is_default
 from .._engine.spec.learners import identify
 from .._engine.workers.notices import Notice
-from .._estimators.base import BaseCrossFit
-from .._estimators.fitting import read_jobs, store
+from .._estimators import together
 
 
 class Fitted(NamedTuple):
@@ -30,10 +27,8 @@ def fit_together(
     estimators: Mapping[Hashable, Any], X: Any, given: Mapping[str, Any], seed: int
 ) -> list[Fitted]:
     """Fit copies on shared folds. Raise if one is refused before any fit."""
-    copies = {name: _shallow_copy(value) for name, value in estimators.items()}
-    jobs = read_jobs(estimators, X, given)
-    batch.run(jobs, 1, 0, random_state=seed)
-    store(jobs, copies)
+    copies = {name: value._unfitted_copy() for name, value in estimators.items()}
+    jobs, _ = together.fit_together(estimators, copies, X, given, None, 1, seed)
     return [
         Fitted(
             copies[job.name],
@@ -43,31 +38,14 @@ def fit_together(
             job.notices,
             sum(cost[1] + cost[2] for cost in job.costs.values()),
         )
-        for job in jobs
+        for job in jobs.values()
     ]
-
-
-def _shallow_copy(estimator: Any) -> Any:
-    twin = object.__new__(type(estimator))
-    vars(twin).update(vars(estimator))
-    return twin
-
-
-def has_own_fit(estimator: Any) -> bool:
-    """Tell whether a subclass overrides `fit`, which a batch would not call."""
-    return type(estimator).fit is not BaseCrossFit.fit
-
-
-def variables_of(estimator: Any) -> set[str]:
-    """Name the keywords of `fit` that the estimator uses."""
-    for_cv = function_variables(getattr(estimator, "cv", None))
-    return {*ALWAYS_USED, *estimator._requested_variables(), *for_cv}
 
 
 def batch_key(estimator: Any) -> Hashable:
     """Estimators that differ in this would change each other's folds in a batch."""
     cv = getattr(estimator, "cv", None)
-    return None if is_default(cv) else identify(cv), repr(estimator._variable_columns())
+    return None if is_default(cv) else identify(cv), repr(estimator.variable_columns())
 
 
 def effect_names(predictor: Any) -> Sequence[Hashable] | None:
@@ -82,21 +60,22 @@ def refuses_every_draw(
 
     If the data are typical of the study, so are the kinds of their variables.
     """
-    variables = variables_of(estimator)
+    variables = together.keywords_of(estimator)
     given = {k: v for k, v in data.items() if k in variables and v is not None}
     try:
         estimator.plan()
-        columns, gaps = estimator._variable_columns(), estimator._accepts_missing_y
-        read = training_data(data["X"], given, columns, gaps)
+        read = training_data(data["X"], given, estimator.variable_columns())
+        if estimator._requested_variables() - read.variables.keys():
+            return True
         # Whether cohorts can be compared is luck, however many rows they have.
         is_lucky = hasattr(estimator, "unit_column") or any(
             map(_has_a_rare_level, read.variables.values())
         )
         if is_typical and not is_lucky:
-            estimator._read(read)
+            estimator._unfitted_copy().specify(read)
     except (TypeError, ValueError):
         return True
-    return bool(estimator._requested_variables() - read.variables.keys())
+    return False
 
 
 def _has_a_rare_level(values: np.ndarray) -> bool:

@@ -13,9 +13,9 @@ from scipy.stats.distributions import rv_frozen
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import ParameterGrid
 
-from .._engine.spec.learners import is_estimator
-from .._estimators.base import BaseCrossFit
-from .estimators import has_own_fit
+from .._base import BaseCrossFit
+from .._estimators.together import has_own_fit
+from .._learners import is_estimator
 
 Design = Callable[..., Mapping[str, Any]]
 Grid = Mapping[str, Any] | list[Mapping[str, Any]] | None

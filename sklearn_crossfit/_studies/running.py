@@ -131,7 +131,9 @@ def crossfit_study(
             "memory is set but random_state is None, so the next run will have other "
             "data sets and can reuse nothing. Set random_state."
         )
-    trials = Trials(design, points, variants, common_seed([], random_state), level)
+    trials = Trials(
+        design, points, variants, common_seed(random_state, {}).value, level
+    )
     outcomes = _run(trials, n_datasets, folder, n_jobs, verbose)
     study = make_study(points, variants, outcomes, level)
     for text in (OWN_GENERATOR, IGNORES_RNG):

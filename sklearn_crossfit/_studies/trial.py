@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._data.isolation import private_copy
-from .._engine.batch.data_checks import check_all_used
+from .._engine.spec.specification import check_all_used
 from .._engine.workers.conditions import applied_conditions
 from .._engine.workers.notices import (
     Filter,
@@ -21,6 +21,7 @@ from .._engine.workers.notices import (
     without_figures,
 )
 from .._engine.workers.shipping import portable
+from .._estimators.together import has_own_fit, keywords_of
 from .._messages import CrossFitWarning, listing
 from . import estimators
 from .drawing import draw
@@ -54,14 +55,14 @@ class Trials:
         self.variables = [
             arguments_of(variant.method, variant.estimator)[1]
             if variant.is_function
-            else estimators.variables_of(variant.estimator)
+            else keywords_of(variant.estimator)
             for variant in self.variants
         ]
         self.used = set(_NOT_VARIABLES).union(*self.variables)
         keys = {
             i: estimators.batch_key(variant.estimator)
             for i, variant in enumerate(self.variants)
-            if not (variant.is_function or estimators.has_own_fit(variant.estimator))
+            if not (variant.is_function or has_own_fit(variant.estimator))
         }
         numbers = {key: i for i, key in keys.items()}
         self.batch_of = {i: numbers[key] for i, key in keys.items()}

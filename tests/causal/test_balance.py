@@ -16,7 +16,6 @@ from sklearn_crossfit import (
     RLearner,
     XLearner,
 )
-from sklearn_crossfit._causal.overlap.balance import balance
 from tests.inference.parts import (
     ARMS,
     FOLDS,
@@ -144,4 +143,4 @@ def test_a_partially_linear_model_weighs_by_the_treatment_s_residual(treatment_m
     predicted = np.clip(model.oof_predictions_["treatment_mean"][0], 0, 1)
     weights = WEIGHTS * np.abs(TREATED - predicted)
     expected = [difference(x, TREATED, 1, weights) for x in X.T]
-    assert_allclose(balance(model, X)["after"], expected, atol=1e-9)
+    assert_allclose(model.balance(X)["after"], expected, atol=1e-9)

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from sklearn_crossfit import LinearScore, Score
-from sklearn_crossfit._inference.linear_score import FactoredScore, OnAllRows
+from sklearn_crossfit import CrossFitEstimator, LinearScore, Score
+from sklearn_crossfit._inference.linear_score import FactoredScore
 from tests.inference.parts import (
     LARGE_SAMPLE,
     SAMPLING,
@@ -153,7 +154,12 @@ def test_a_target_on_all_rows_runs_once_on_the_out_of_fold_predictions(eval_fold
     def centred(y, g):
         return LinearScore(-1, y - 40 * (g - g.mean()))
 
-    model = estimator(OnAllRows(centred), eval_folds=eval_folds).fit(X, Y)
+    class OnAllRows(CrossFitEstimator):
+        def specify(self, data):
+            return replace(super().specify(data), all_rows=True)
+
+    model = OnAllRows(**estimator(centred, eval_folds=eval_folds).get_params(False))
+    model.fit(X, Y)
     terms = centred(Y, model.oof_predictions_["g"][0]).b
     assert_allclose([model.estimate_, model.stderr_], [Y.mean(), terms.std() / N**0.5])
     own = terms[model.folds_[0] < eval_folds]

@@ -33,7 +33,7 @@ def balance(self: Any, X: Any) -> pd.DataFrame:
         The standardised differences ``before`` and ``after``, for each numeric column
         and each level of any other.
     """
-    design, schema, X = design_of(self), self._state["schema"], containers.as_table(X)
+    design, schema, X = design_of(self), self._schema, containers.as_table(X)
     check_rows("X", X, len(design["unit_of_row"]), design["index"])
     masses = _masses(self)
     used = [side.any(axis=0) for side in masses]
@@ -45,7 +45,7 @@ def balance(self: Any, X: Any) -> pd.DataFrame:
         (design["rows"][used[0]], design["rows"][used[1]]),
         (masses[0][:, used[0]], masses[1][:, used[1]]),
     )
-    after = pooled_where_finite(differences[:, 1:].T, self._state["aggregators"][1])
+    after = pooled_where_finite(differences[:, 1:].T, self._scores()["aggregator"])
     index = pd.Index(names, name="feature", tupleize_cols=False)
     return pd.DataFrame({"before": differences[:, 0], "after": after}, index)
 
@@ -58,7 +58,7 @@ def effective_sizes_(self: Any) -> pd.Series:
     except ValueError as error:  # also an AttributeError, so that hasattr works
         raise NotFittedError(*error.args) from None
     sizes = np.apply_along_axis(kish_size, 2, by_unit).T
-    pooled = over_repeats(sizes, self._state["aggregators"][1])
+    pooled = over_repeats(sizes, self._scores()["aggregator"])
     return pd.Series(pooled, pd.Index([0, 1], name="arm"), name="effective_size")
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..._data.dataset import per_unit
 from ..._display.style import GREY
-from ..._estimators.inference import kept
 from ..._inference.estimates import Estimates, make_estimates
 from ..._inference.labels import read_labels
 from ..._messages import counted, quote
@@ -140,11 +139,11 @@ def cell_names(design: Design) -> pd.MultiIndex:
 
 
 def design_of(self: Any) -> Design:
-    return cast(Design, self._coding.details)
+    return cast(Design, self._fitted_design())
 
 
 def sample_of(self: Any) -> Sample:
-    variables, scores = kept(self, "variables"), kept(self, "scores")
+    variables, scores = self._variables, self._scores()
     outcomes, adoption = variables["y"], variables["treatment"]
     return Sample.of(outcomes, adoption, scores["weights"], scores["clusters"])
 
@@ -168,7 +167,7 @@ def _averages(
     names: pd.Index,
     along: pd.Index | None = None,
 ) -> Estimates:
-    scores, clip = kept(self, "scores"), design_of(self)["clip"]
+    scores, clip = self._scores(), design_of(self)["clip"]
     n_repeats, n_units = self.n_repeats_done_, len(parts[0][0].weights)
     estimates = np.empty((n_repeats, len(parts)))
     influence = [np.empty((n_units, len(parts)), order="F") for _ in estimates]

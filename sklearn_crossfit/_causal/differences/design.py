@@ -11,10 +11,9 @@ import pandas as pd
 
 from ..._data.containers import n_columns
 from ..._data.dataset import Dataset
-from ..._data.variables import MAX_NUMERIC_LEVELS
 from ..._messages import counted
 from . import doubts
-from .cells import FEW, Cell, Sample
+from .cells import Cell, Sample
 from .extrapolation import measure_distances
 from .features import FeaturesByPeriod, warn_if_outcome_is_a_feature, without_columns
 from .units import Units, check_table_size, read_units
@@ -32,7 +31,6 @@ class Design(TypedDict):
     clip: float
     cells: list[Cell]
     models: dict[str, Cell]  # for each nuisance, the first cell that uses it
-    borrows_variance: bool  # for the treated units, which are too few to have one
     n_always_treated: int
     n_absent: int
     facts: dict[str, str]  # for the report
@@ -89,7 +87,6 @@ def read_design(
         clip=clip,
         cells=usable,
         models=_give_models(usable, sample, units.periods) if has_features else {},
-        borrows_variance=sample.count_clusters(units.adoption < n_periods) < FEW,
         n_always_treated=len(units.always_treated),
         n_absent=int(absent.sum()),
         facts=_facts(data, units, usable, int(absent.sum()), comparison),
@@ -114,16 +111,12 @@ def by_unit(data: Dataset, design: Design) -> Dataset:
     """Return the data set that the engine sees, with a row for each unit."""
     units = read_units(data, design["columns"], design["periods"])
     sample, n = units.sample, len(units.labels)
-    # As the treatment, the cohorts stratify the folds; many numbers would be a dose.
-    is_few = len(np.unique(units.adoption)) <= MAX_NUMERIC_LEVELS
     variables = {
         **units.variables,
         "unit": units.labels.to_numpy(),
         "y": units.outcomes,
-        "treatment": units.adoption.astype(int if is_few else object),
+        "treatment": units.adoption.astype(int),
     }
-    if not design["models"]:
-        variables["level"] = np.nanmean(units.outcomes, axis=1)
     events = set()
     for nuisance, cell in design["models"].items():
         treated, compared = sample.sides(cell)
@@ -142,7 +135,7 @@ def by_unit(data: Dataset, design: Design) -> Dataset:
         n_rows=n,
         events=frozenset(events),
         index=units.labels,
-        derivation=("units", *design["columns"]),
+        strata=units.adoption,
         unit_of_row=units.unit_of_row,
     )
 

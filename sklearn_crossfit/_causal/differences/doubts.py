@@ -1,11 +1,12 @@
 """What difference in differences refuses, leaves out or doubts, and says so."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ..._engine.results.evidence import Evidence
 from ..._messages import counted, listing, warn
-from ..overlap.checks import EXTREME, NOTABLE_SHARE, count_distinct
+from ..overlap.checks import EXTREME, NOTABLE_SHARE
 from .cells import CLUSTERS_FOR_A_MODEL, FEW, Cell, Sample, after_adoption, floor_of
 from .units import Units
 
@@ -106,15 +107,25 @@ def warn_of_small_cells(
         )
 
 
-def cohorts_overlap(seen: Evidence) -> str | None:
-    design, clip = seen.coding.details, seen.coding.details["clip"]
-    sample = Sample.of(seen["y"], seen["treatment"], None, None)
-    clipped, poor = np.zeros(seen.data.n_rows, dtype=bool), set()
+def clipped_units(
+    design: Any, y: np.ndarray, treatment: np.ndarray, **predicted: np.ndarray
+) -> np.ndarray:
+    sample, clipped = Sample.of(y, treatment, None, None), np.zeros(len(y), dtype=bool)
+    for name, cell in design["models"].items():
+        if name == cell["propensity"]:
+            floor = floor_of(cell, design["clip"])
+            clipped |= sample.sides(cell)[1] & (1 - predicted[name] < floor)
+    return np.flatnonzero(clipped)
+
+
+def cohorts_overlap(
+    design: Any, y: np.ndarray, treatment: np.ndarray, **predicted: np.ndarray
+) -> str | None:
+    sample, clip, poor = Sample.of(y, treatment, None, None), design["clip"], set()
     for name, cell in design["models"].items():
         if name != cell["propensity"]:
             continue
-        (treated, compared), chance = sample.sides(cell), seen[name]
-        clipped |= compared & (1 - chance < floor_of(cell, clip))
+        (treated, compared), chance = sample.sides(cell), predicted[name]
         extreme = 1 - chance[treated] < floor_of(cell, max(clip, EXTREME))
         either = treated | compared
         unexplained = np.mean((treated - chance)[either] ** 2) / treated[either].var()
@@ -124,11 +135,10 @@ def cohorts_overlap(seen: Evidence) -> str | None:
             or not chance[compared].any()
         ):
             poor.add(cell["cohort"])
-    seen.keep("n_clipped_", np.flatnonzero(clipped), count_distinct)
     if not poor:
         return None
     return (
-        f"Poor overlap{seen.whose}: the features all but single out units of the "
+        f"Poor overlap: the features all but single out units of the "
         f"cohorts {listing(design['periods'][sorted(poor)])}, so those have no "
         "comparison units like them, and the result leans on extrapolation. Look in X "
         "for the date of adoption or what determines it, or use a smoother "

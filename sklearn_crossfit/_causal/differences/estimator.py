@@ -1,34 +1,31 @@
 """Difference in differences, for a treatment that units adopt at different times."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.utils.validation import check_is_fitted
 
-from ..._data.coding import Coding, Exposure
+from ..._base import BaseCrossFit
 from ..._data.dataset import Dataset
-from ..._engine.results.evidence import Check
 from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator, Settings
-from ..._engine.spec.signatures import Call
-from ..._estimators.docstrings import documented
-from ..._estimators.new_rows import missing_variable
-from ..._inference.linear_score import LinearScore, OnAllRows
-from ..._messages import check_choice
+from ..._inference.aggregation import Aggregator
+from ..._inference.linear_score import LinearScore
+from ..._messages import check_choice, counted
+from ..._parameters import documented, keep_parameters
 from .. import nuisances, reading
-from ..effect_estimator import EffectEstimator
+from ..coding import Coding, Exposure
+from ..overlap.checks import count_distinct
 from ..propensities import checked_bound, is_known
 from . import breakdown
 from .balance import balance, effective_sizes_
 from .cells import Sample, after_adoption, average_terms
 from .design import Design, by_unit, presumed_models, read_design, variable_names
-from .doubts import cohorts_overlap
+from .doubts import clipped_units, cohorts_overlap
 from .features import at_period
 from .units import find_columns
 
@@ -36,19 +33,19 @@ from .units import find_columns
 def effect_on_the_treated(
     y: np.ndarray,
     treatment: np.ndarray,
-    coding: Coding,
+    design: Design,
     sample_weight: np.ndarray | None = None,
     groups: np.ndarray | None = None,
     **predicted: np.ndarray,
 ) -> LinearScore:
     """A row is a unit: `y` has its outcome in each period, `treatment` its cohort."""
     sample = Sample.of(y, treatment, sample_weight, groups)
-    cells = after_adoption(coding.details["cells"])
-    return LinearScore(*average_terms(sample, cells, predicted, coding.details["clip"]))
+    cells = after_adoption(design["cells"])
+    return LinearScore(*average_terms(sample, cells, predicted, design["clip"]))
 
 
 @documented
-class DifferenceInDifferences(EffectEstimator):
+class DifferenceInDifferences(BaseCrossFit):
     """The effect on the treated of a treatment that, once adopted, stays on.
 
     ``X`` is a long panel, with a row for each unit and period. Units that adopt in the
@@ -127,7 +124,9 @@ class DifferenceInDifferences(EffectEstimator):
     {-3: 0.0, -2: 0.0, 0: 1.0, 1: 2.0}
     """
 
-    _exposures: Mapping[str, str | None] = {"treatment": None}
+    required_variables = ("y", "treatment")
+    arms_ = None
+    _variables: dict[str, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -153,7 +152,7 @@ class DifferenceInDifferences(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
     event_study = breakdown.event_study
     by_cohort = breakdown.by_cohort
@@ -164,27 +163,47 @@ class DifferenceInDifferences(EffectEstimator):
     balance = balance
     effective_sizes_ = effective_sizes_
 
-    def _read(self, data: Dataset | None) -> Coding:
+    def specify(self, data: Dataset | None) -> Method:
         check_choice("comparison", self.comparison, ["not_yet", "never"])
         self._check_models()
-        coding = Coding({"treatment": Exposure(None, ["treatment"])})
-        clip = checked_bound("clip", self.clip, coding.treatment)
-        if data is None:
-            return replace(coding, details={"models": presumed_models()})
-        self._check_given(data, "fit")
-        reading.read_outcome(data, None, takes_several=False)
-        columns = find_columns(data, self.unit_column, self.time_column)
-        design = read_design(data, columns, self.comparison, clip)
-        return replace(coding, details=dict(design))
+        clip = checked_bound("clip", self.clip, Exposure(None, []))
+        design: Any = {"models": presumed_models()}
+        if data is not None:
+            reading.read_outcome(data, None)
+            columns = find_columns(data, self.unit_column, self.time_column)
+            design = self._design = read_design(data, columns, self.comparison, clip)
+        return Method(
+            partial(effect_on_the_treated, design=design),
+            self._nuisances(design),
+            checks=[partial(cohorts_overlap, design=design)],
+            measures={"clipped": partial(clipped_units, design=design)},
+            all_rows=True,
+            parameters=["treatment"],
+        )
 
-    def _encode(self, data: Dataset, coding: Coding) -> Dataset:
-        self._check_given(data, "score")
-        return by_unit(data, cast(Design, coding.details))
+    def prepare(self, data: Dataset) -> Dataset:
+        return by_unit(data, self._design)
 
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        self._variables = {name: data.variables[name] for name in ("y", "treatment")}
+        self._schema = data.schema
+        self.n_clipped_ = count_distinct(measures["clipped"])
+
+    def describe(self) -> dict[str, str]:
+        return super().describe() | {
+            "Estimand": "the mean effect on the treated units in their treated periods",
+            **self._design["facts"],
+            "Clipped": counted(self.n_clipped_, "row"),
+        }
+
+    def _fitted_design(self) -> Design:
+        check_is_fitted(self)
+        return self._design
+
+    def _nuisances(self, design: Design) -> dict[str, Nuisance]:
         """All outcome models share one window, and all propensities another."""
-        graph, first = {}, dict[bool, str]()
-        for name, cell in coding.details["models"].items():
+        graph, first, coding = {}, dict[bool, str](), Coding()
+        for name, cell in design["models"].items():
             response, rows = variable_names(cell, name)
             is_outcome = name == cell["outcome"]
             holder = first.setdefault(is_outcome, name)
@@ -200,27 +219,7 @@ class DifferenceInDifferences(EffectEstimator):
                     "treatment", self.treatment_model, coding, **options
                 )
             ).set_params(response=response)
-        # A graph cannot be empty. No cell uses this, so each is a plain difference.
-        return graph or {
-            "mean": Nuisance(DummyRegressor(), response="level", features=[])
-        }
-
-    def _target(self, coding: Coding) -> Call:
-        names = ["y", "treatment", *(coding.details["models"] or ["mean"])]
-        score = OnAllRows(effect_on_the_treated, coding=coding)
-        return Call(score, {n: n for n in names}, ("sample_weight", "groups"))
-
-    def _method(self, coding: Coding, settings: Settings) -> Method:
-        is_plain = not coding.details["models"] and settings.cv is None
-        if is_plain and settings.n_folds is None and len(coding.details["units"]) < 5:
-            settings = replace(settings, n_folds=2)  # plain differences need no folds
-        return super()._method(coding, settings)
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [cohorts_overlap]
-
-    def _estimand(self, coding: Coding) -> str:
-        return "the mean effect on the treated units in their treated periods"
+        return graph
 
     def _check_models(self) -> None:
         if reading.classifies(self.outcome_model):
@@ -235,32 +234,24 @@ class DifferenceInDifferences(EffectEstimator):
                     f"known or frozen; got {model!r}. Pass a learner, or None."
                 )
 
-    def _check_given(self, data: Dataset, method: str) -> None:
-        action = f"{type(self).__name__}.{method}"
-        if "y" not in data.variables:
-            raise ValueError(f"{action} requires y to be passed, but y is None.")
-        if "treatment" not in data.variables:
-            form = self._column_form("treatment")
-            raise ValueError(missing_variable(action, "treatment", form))
-
     @property
     def units_(self) -> pd.Index:
         """The units that were used, sorted."""
-        return self._coding.details["units"]
+        return self._fitted_design()["units"]
 
     @property
     def cell_sizes_(self) -> pd.DataFrame:
         """For each cell, the numbers of treated, comparison and absent units."""
-        design = cast(Design, self._coding.details)
+        design = self._fitted_design()
         columns = ["treated", "comparison", "absent"]
         return pd.DataFrame(design["cells"], breakdown.cell_names(design), columns)
 
     @property
     def n_always_treated_(self) -> int:
         """The number of units that are left out for having no untreated period."""
-        return int(self._coding.details["n_always_treated"])
+        return int(self._fitted_design()["n_always_treated"])
 
     @property
     def n_absent_(self) -> int:
         """The number of units that are left out of some cell for being absent."""
-        return int(self._coding.details["n_absent"])
+        return int(self._fitted_design()["n_absent"])

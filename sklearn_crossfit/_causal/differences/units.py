@@ -10,7 +10,7 @@ import pandas as pd
 from ..._data import containers
 from ..._data.columns import select_features
 from ..._data.dataset import Dataset, per_unit
-from ..._data.variables import is_numeric
+from ..._data.variables import check_complete, is_numeric
 from ..._messages import counted, listing, quote
 from .cells import Sample
 from .periods import factorise, periods_in_order
@@ -59,6 +59,7 @@ def read_units(
 ) -> Units:
     """`columns` hold the unit and the time. A row without weight counts as absent."""
     given = dict(data.variables)
+    check_complete("y", given["y"])
     y, treated = given.pop("y"), _as_switch(given.pop("treatment"))
     weights = given.pop("sample_weight", None)
     unit_column, time_column = (containers.get_column(data.X, p) for p in columns)

@@ -1,6 +1,6 @@
 """Average treatment effects, by weighting and regression together."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.coding import Coding
 from ..._data.dataset import Dataset
-from ..._engine.results.evidence import Check
-from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator
-from ..._estimators.docstrings import documented
-from ..._inference.linear_score import LinearScore, OnAllRows
-from ..._messages import check_choice
+from ..._engine.spec.method import Method
+from ..._inference.aggregation import Aggregator
+from ..._inference.estimates import Estimates
+from ..._inference.linear_score import LinearScore
+from ..._messages import check_choice, counted
+from ..._parameters import documented, keep_parameters
 from .. import nuisances
-from ..effect_estimator import EffectEstimator
+from ..coding import Coding
 from ..formulas import as_columns
-from ..overlap.balance import balance, effective_sizes_
-from ..overlap.checks import observability, overlap, plot_overlap, trimming
-from ..overlap.variation import treatment_varies
+from ..overlap.checks import (
+    count_distinct,
+    observability,
+    overlap_checks,
+    trimmed_rows,
+    trimming,
+)
 from ..propensities import checked_bound
-from ..sensitivity.methods import plot_sensitivity, sensitivity
-from .contrast import contrast
+from ..sensitivity.bounds import Moment
+from ..sensitivity.methods import WithSensitivity
+from ..sensitivity.riesz import average_effect_moments
+from .contrast import compare_means
 from .weighting import METHODS, means_to_estimate, observation_weights, terms_of
 
 
@@ -39,7 +44,7 @@ def average_effects(
     sample_weight: np.ndarray | None = None,
 ) -> LinearScore:
     """Each outcome's contrasts with the control, and then the means behind them."""
-    y, method = as_columns(y), coding.details["method"]
+    y, method = as_columns(y), coding.method
     weights = np.ones(len(y)) if sample_weight is None else sample_weight
     means = means_to_estimate(treatment, propensity, coding)
     boost = np.ones(y.shape)
@@ -62,7 +67,7 @@ def average_effects(
 
 
 @documented
-class AverageTreatmentEffect(EffectEstimator):
+class AverageTreatmentEffect(WithSensitivity):
     """The average effect of each arm against the control.
 
     It needs no confounding beyond ``X``, and every arm to be possible for every row.
@@ -151,64 +156,104 @@ class AverageTreatmentEffect(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
-    plot_overlap = plot_overlap
-    balance = balance
-    effective_sizes_ = effective_sizes_
-    sensitivity = sensitivity
-    plot_sensitivity = plot_sensitivity
-    contrast = contrast
     _takes_several_outcomes = True
+    _n_trimmed = 0
+    _arm_means: np.ndarray | None = None  # with their standard errors, in format 1
 
-    @property
-    def _accepts_missing_y(self) -> bool:  # type: ignore[override]
-        if isinstance(self.missing, str):
-            check_choice("missing", self.missing, ["error", "weight"])
-        return bool(self.missing != "error")
-
-    def _divisors(self, n_arms: int) -> Collection[int]:
-        return [0] if self.estimand == "att" else range(n_arms)
-
-    def _read(self, data: Dataset | None) -> Coding:
-        check_choice("estimand", self.estimand, ["ate", "att"])
-        check_choice("method", self.method, METHODS)
-        coding = super()._read(data)
-        return replace(
-            coding,
-            estimand=self.estimand,
-            trim=checked_bound("trim", self.trim, coding.treatment),
-            has_missing=coding.has_missing if data else self._accepts_missing_y,
-            details={"method": self.method, "least_observation": self.clip},
-        )
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        return {
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
+        graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
             **nuisances.observation(self.missing, coding),
         }
-
-    def _target(self, coding: Coding) -> Any:
-        # AIPW is the same either way if each row is in one panel, and once is faster.
-        by_panel = self.method == "aipw" and self.eval_folds not in (None, 1)
-        kind = partial if by_panel else OnAllRows
-        absent: dict[str, Any] = (
-            {} if coding.has_missing else {"observed": None, "observation": None}
+        score = partial(average_effects, coding=coding)
+        checks, measures = overlap_checks(coding)
+        if coding.trim:
+            checks.insert(1, partial(trimming, coding=coding))
+            measures["trimmed"] = partial(trimmed_rows, coding=coding)
+        if coding.has_missing:
+            checks.append(partial(observability, coding=coding))
+        else:
+            score = partial(score, observed=None, observation=None)
+        return Method(
+            score,
+            graph,
+            checks=checks,
+            measures=measures,
+            # AIPW is the same either way if each row is in one panel; once is faster.
+            all_rows=self.method != "aipw" or self.eval_folds in (None, 1),
+            parameters=coding.parameter_names,
         )
-        return kind(average_effects, coding=coding, **absent)
 
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, trimming, overlap, observability]
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        super().conclude(data, measures)
+        if trimmed := measures.get("trimmed"):
+            self._n_trimmed = count_distinct(trimmed)
+            self._unseen = np.union1d(self._unseen, trimmed[0])
+            self.caption_ = f"{counted(self._n_trimmed, 'row')} trimmed"
 
-    def _estimand(self, coding: Coding) -> str:
-        whom = " on the treated" * (coding.estimand == "att")
-        return f"the average treatment effect{whom}, by {METHODS[self.method]}"
+    def describe(self) -> dict[str, str]:
+        facts = super().describe()
+        if trim := self._coding.trim:
+            facts["Trimmed"] = (
+                f"{counted(self.n_trimmed_, 'row')} with a propensity below {trim:g}. "
+                "The estimate is for the other rows only."
+            )
+        return facts
+
+    def contrast(self, scale: str = "difference", control: Any = None) -> Estimates:
+        """Compare each arm's mean outcome with that of one arm, without a new fit.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            How to compare. Ratios need positive means, and odds ratios means between 0
+            and 1. Their intervals and tests are computed on the log scale.
+        control : scalar, default=None
+            The arm to compare with. None is the control of the fit, which is the only
+            choice for the effect on the treated.
+
+        Returns
+        -------
+        Estimates
+            Named as in "b vs a", and with several outcomes (outcome, effect).
+        """
+        return compare_means(self._scores(), self._coding, scale, control)
+
+    def _read_coding(self, data: Dataset | None) -> Coding:
+        check_choice("estimand", self.estimand, ["ate", "att"])
+        check_choice("method", self.method, METHODS)
+        if isinstance(self.missing, str):
+            check_choice("missing", self.missing, ["error", "weight"])
+        coding = super()._read_coding(data)
+        return replace(
+            coding,
+            estimand=self.estimand,
+            trim=checked_bound("trim", self.trim, coding.treatment),
+            has_missing=coding.has_missing if data else self.missing != "error",
+            method=self.method,
+            least_observation=self.clip,
+        )
+
+    def _divisors(self, n_arms: int) -> Collection[int]:
+        return [0] if self.estimand == "att" else range(n_arms)
+
+    def _estimand(self) -> str:
+        whom = " on the treated" * (self._coding.estimand == "att")
+        return f"the average treatment effect{whom}, by {METHODS[self._coding.method]}"
+
+    def _moments(self) -> Iterable[tuple[Moment, Moment]]:
+        return (
+            average_effect_moments(own, self._coding) for own in self._repetitions()
+        )
 
     @property
     def n_trimmed_(self) -> int:
         """The number of rows that ``trim`` left out, in any repetition."""
-        return int(self._fitted_state()["kept"].get("n_trimmed", 0))
+        return self._n_trimmed if self._coding.trim else 0
 
     @property
     def arm_means_(self) -> pd.Series:
@@ -228,7 +273,10 @@ class AverageTreatmentEffect(EffectEstimator):
             index = pd.DataFrame(pairs, columns=["among", "arm"])
         if coding.outcomes:
             index = pd.DataFrame({"outcome": coding.outcomes}).merge(index, "cross")
-        values = self._state["kept"].get("unreported", [np.nan] * 2)[row]
+        values: Any = np.nan if self._arm_means is None else self._arm_means[row]
+        if self._arm_means is None and self.n_repeats_done_:
+            means = self.auxiliary_estimates()
+            values = (means.estimate, means.stderr)[row].to_numpy()
         if index.shape[1] == 1:
             return pd.Series(values, pd.Index(arms, name="arm"))
         return pd.Series(values, pd.MultiIndex.from_frame(index))

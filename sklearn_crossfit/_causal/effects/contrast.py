@@ -9,32 +9,21 @@ import pandas as pd
 
 from ..._inference.estimates import Estimates, assemble
 from ..._inference.influence import chained, influence_of
-from ..._inference.row_scores import influences
+from ..._inference.row_scores import RowScores, influences
 from ..._messages import check_choice, listing, quote
+from ..coding import Coding
 
 _QUANTITIES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
 
-def contrast(self: Any, scale: str = "difference", control: Any = None) -> Estimates:
-    """Compare each arm's mean outcome with that of one arm, without a new fit.
-
-    Parameters
-    ----------
-    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-        How to compare. Ratios need positive means, and odds ratios means between 0 and
-        1. Their intervals and tests are computed on the log scale.
-    control : scalar, default=None
-        The arm to compare with. None is the control of the fit, which is the only
-        choice for the effect on the treated.
-
-    Returns
-    -------
-    Estimates
-        Named as in "b vs a", and with several outcomes (outcome, effect).
-    """
-    scores, coding = self._scores(), self._coding
+def compare_means(
+    scores: RowScores, coding: Coding, scale: str, control: Any
+) -> Estimates:
+    """Compare the arms' means, which are the score's auxiliary columns."""
     check_choice("scale", scale, _QUANTITIES)
-    pairs, owners = _pairs(self.arms_, control, coding.estimand == "att")
+    pairs, owners = _pairs(
+        coding.treatment.arms or [], control, coding.estimand == "att"
+    )
     columns = slice(len(scores["names"]), None)
     signs: np.ndarray = np.zeros((len(pairs), len(owners)))
     for row, pair in zip(signs, pairs, strict=True):

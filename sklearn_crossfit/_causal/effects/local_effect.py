@@ -7,22 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
 from ..._data.dataset import Dataset
 from ..._data.variables import level_codes
-from ..._engine.results.evidence import Check, Evidence
-from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator
-from ..._estimators.docstrings import documented
+from ..._engine.spec.method import Method
+from ..._inference.aggregation import Aggregator
 from ..._inference.linear_score import LinearScore
 from ..._messages import listing
+from ..._parameters import documented, keep_parameters
 from .. import nuisances
-from ..effect_estimator import EffectEstimator
+from ..coding import Coding
 from ..formulas import against_control, as_columns, doubly_robust, per_arm
-from ..overlap.balance import balance, effective_sizes_
-from ..overlap.checks import overlap, plot_overlap
-from ..overlap.variation import instrument_varies, varies
-from .instruments import first_stage_f_, is_weak, wald
+from ..overlap.checks import overlap_checks
+from ..overlap.variation import varies
+from .instruments import Instrumented, robust_wald, weak_instrument
 
 
 def on_both_sides(uptake: np.ndarray, certain: list[int | None]) -> np.ndarray:
@@ -61,15 +58,30 @@ def late_score(
     return LinearScore(-on_treatment, on_outcome)
 
 
-def uptake_varies(seen: Evidence) -> str | None:
-    uptake = on_both_sides(seen["uptake"], seen.coding.certain or [None, None])
-    return varies(seen, "treatment", (uptake * per_arm(seen["propensity"])).sum(axis=1))
+def uptake_varies(
+    coding: Coding,
+    treatment: np.ndarray,
+    uptake: np.ndarray,
+    propensity: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+) -> str | None:
+    uptake = on_both_sides(uptake, coding.certain or [None, None])
+    predicted = (uptake * per_arm(propensity)).sum(axis=1)
+    return varies("treatment", treatment, predicted, 2, sample_weight)
 
 
-def first_stage(seen: Evidence) -> str | None:
-    names = ("treatment", "instrument", "uptake", "propensity")
-    effect = effect_on_uptake(**{n: seen[n] for n in names}, coding=seen.coding)
-    return is_weak(seen, wald(effect, np.ones(effect.shape), seen.data))
+def first_stage(
+    coding: Coding,
+    treatment: np.ndarray,
+    instrument: np.ndarray,
+    uptake: np.ndarray,
+    propensity: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> float:
+    """Return the F statistic of the instrument's effect on the treatment."""
+    effect = effect_on_uptake(treatment, instrument, uptake, propensity, coding)
+    return robust_wald(effect, np.ones(effect.shape), sample_weight, groups)
 
 
 def certain_treatments(data: Dataset, coding: Coding) -> list[int | None]:
@@ -91,7 +103,7 @@ def certain_treatments(data: Dataset, coding: Coding) -> list[int | None]:
 
 
 @documented
-class LocalAverageTreatmentEffect(EffectEstimator):
+class LocalAverageTreatmentEffect(Instrumented):
     """The effect of a binary treatment on those who comply with a binary instrument.
 
     Given ``X`` the instrument must be as good as random, act only through the
@@ -173,20 +185,10 @@ class LocalAverageTreatmentEffect(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
-    plot_overlap = plot_overlap
-    balance = balance
-    effective_sizes_ = effective_sizes_
-    first_stage_f_ = first_stage_f_
-
-    def _read(self, data: Dataset | None) -> Coding:
-        coding = super()._read(data)
-        if data is None:
-            return coding
-        return replace(coding, certain=certain_treatments(data, coding))
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="instrument"),
             **nuisances.propensity(self.instrument_model, coding, "instrument"),
@@ -197,13 +199,20 @@ class LocalAverageTreatmentEffect(EffectEstimator):
             # On one window the two models' errors match, and cancel in y - theta * d.
             sides |= nuisances.on_window_of("outcome", self.outcome_model, model)
             graph["uptake"] = nuisances.chance_of("treatment", model, coding, **sides)
-        return graph
+        checks, measures = overlap_checks(coding)
+        return Method(
+            partial(late_score, coding=coding),
+            graph,
+            checks=[*checks, partial(uptake_varies, coding=coding), weak_instrument],
+            measures=measures | {"first_stage_f": partial(first_stage, coding=coding)},
+            parameters=coding.parameter_names,
+        )
 
-    def _target(self, coding: Coding) -> Any:
-        return partial(late_score, coding=coding)
+    def _read_coding(self, data: Dataset | None) -> Coding:
+        coding = super()._read_coding(data)
+        if data is None:
+            return coding
+        return replace(coding, certain=certain_treatments(data, coding))
 
-    def _estimand(self, coding: Coding) -> str:
+    def _estimand(self) -> str:
         return "the average effect on compliers, whose treatment the instrument decides"
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [instrument_varies, overlap, uptake_varies, first_stage]

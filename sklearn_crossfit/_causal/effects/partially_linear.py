@@ -1,27 +1,29 @@
 """The partially linear model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
 from ..._data.dataset import Dataset
-from ..._engine.results.evidence import Check
-from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator
-from ..._estimators.docstrings import documented
-from ..._inference.linear_score import LinearScore, OnAllRows
+from ..._engine.spec.method import Method
+from ..._inference.aggregation import Aggregator
+from ..._inference.estimates import Estimates
+from ..._inference.linear_score import LinearScore
+from ..._parameters import documented, keep_parameters
 from .. import nuisances, reading
-from ..effect_estimator import EffectEstimator
+from ..base import Repetition
+from ..coding import Coding
 from ..fixed_effects import demeaning, interactions, unit_means
 from ..fixed_effects import within as fixed_effects
 from ..formulas import dose_residuals, residual_score
-from ..overlap.balance import balance, effective_sizes_
 from ..overlap.variation import treatment_varies
 from ..propensities import is_known
-from ..sensitivity.methods import plot_sensitivity, sensitivity
+from ..sensitivity.bounds import Moment
+from ..sensitivity.methods import WithSensitivity
+from ..sensitivity.riesz import partially_linear_moments
 
 
 def partialling_out(
@@ -39,7 +41,7 @@ def partialling_out(
 
 
 @documented
-class PartiallyLinear(EffectEstimator):
+class PartiallyLinear(WithSensitivity):
     """The coefficient of a treatment in ``y = theta * treatment + g(X) + noise``.
 
     It regresses the outcome's residuals on the treatment's (Robinson 1988). If the
@@ -129,40 +131,66 @@ class PartiallyLinear(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
-    sensitivity = sensitivity
-    plot_sensitivity = plot_sensitivity
-    balance = balance
-    effective_sizes_ = effective_sizes_
-    effects_by = interactions.effects_by
-    project = interactions.project
+    _fixed_effects: dict[str, Any] | None = None
 
-    def _read(self, data: Dataset | None) -> Coding:
-        models = {"y": self.outcome_model, "treatment": self.treatment_model}
-        as_classes = [n for n, model in models.items() if reading.classifies(model)]
-        keys = self.fixed_effects
-        coding = demeaning.read_effects(data, super()._read(data), keys, as_classes)
-        if coding.details.get("means"):
-            unit_means.check_models(self.outcome_model, self.treatment_model)
-        return coding
-
-    def _encode(self, data: Dataset, coding: Coding) -> Dataset:
-        data = super()._encode(data, coding)
-        return demeaning.demeaned(data, coding) if coding.details else data
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        model = self.treatment_model
-        if coding.details and not reading.classifies(model):
-            coding = fixed_effects.as_doses(coding)
+    def specify(self, data: Dataset | None) -> Method:
+        coding, model = self._learn_coding(data), self.treatment_model
+        models = {"y": self.outcome_model, "treatment": model}
+        as_classes = [name for name in models if reading.classifies(models[name])]
+        effects = demeaning.read_effects(data, coding, self.fixed_effects, as_classes)
+        if effects and data:
+            if effects["means"]:
+                unit_means.check_models(*models.values())
+            coding = replace(coding, has_features=effects["has_features"])
+            self._fixed_effects, self._stored_coding = effects, coding.to_stored()
+        learnt = coding
+        if effects and not reading.classifies(model):
+            learnt = fixed_effects.as_doses(coding)
         graph = {
-            "outcome": nuisances.outcome(self.outcome_model, coding),
-            **nuisances.mean_of("treatment", model, coding),
+            "outcome": nuisances.outcome(self.outcome_model, learnt),
+            **nuisances.mean_of("treatment", model, learnt),
         }
+        absent: dict[str, Any] = {"treatment_twin": None}
         if shared := self._twin_window():
-            (twin,) = nuisances.mean_of("treatment", model, coding, **shared).values()
-            graph["treatment_twin"] = twin
-        return fixed_effects.on_demeaned(graph, coding) if coding.details else graph
+            (twin,) = nuisances.mean_of("treatment", model, learnt, **shared).values()
+            graph["treatment_twin"], absent = twin, {}
+        if effects:
+            return fixed_effects.within_method(graph, coding, effects, absent)
+        return Method(
+            partial(partialling_out, n_arms=coding.treatment.n_arms, **absent),
+            graph,
+            checks=[partial(treatment_varies, coding=coding)],
+            parameters=coding.parameter_names,
+        )
+
+    def prepare(self, data: Dataset) -> Dataset:
+        data, effects = super().prepare(data), self._fixed_effects
+        return demeaning.demeaned(data, self._coding, effects) if effects else data
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        super().conclude(data, measures)
+        if repeats := measures.get("with_levels"):
+            self._predictions = {n: [own[n] for own in repeats] for n in repeats[0]}
+
+    def describe(self) -> dict[str, str]:
+        effects = self._fixed_effects
+        return super().describe() | (effects["facts"] if effects else {})
+
+    def effects_by(self, labels: Any) -> Estimates:
+        separate: Estimates = super().effects_by(labels)
+        if not self._fixed_effects:
+            return separate
+        basis = interactions.subgroup_basis(labels, self.folds_.shape[1])
+        return interactions.together(self, basis, separate)
+
+    def project(self, basis: Any, intercept: bool = True) -> Estimates:
+        separate: Estimates = super().project(basis, intercept)
+        if not self._fixed_effects:
+            return separate
+        columns = interactions.projection_basis(basis, intercept)
+        return interactions.together(self, columns, separate)
 
     def _twin_window(self) -> dict[str, Any]:
         """With separate windows, the treatment model's squared error would shrink the
@@ -173,20 +201,18 @@ class PartiallyLinear(EffectEstimator):
             return {}
         return nuisances.on_window_of("outcome", self.outcome_model, model)
 
-    def _target(self, coding: Coding) -> Any:
-        score = partial(partialling_out, n_arms=coding.treatment.n_arms)
-        if coding.details:
-            score = OnAllRows(fixed_effects.within_score, coding=coding)
-        return score if self._twin_window() else type(score)(score, treatment_twin=None)
-
-    def _estimand(self, coding: Coding) -> str:
+    def _estimand(self) -> str:
         return "the coefficient of the treatment in a partially linear model"
 
-    def _checks(self, coding: Coding) -> list[Check]:
-        if not coding.details:
-            return [treatment_varies]
-        return [
-            fixed_effects.varies_within,
-            fixed_effects.errors_are_independent,
-            fixed_effects.enough_clusters_switch,
-        ]
+    def _weighing(self) -> tuple[Coding, list[Repetition]]:
+        if self._fixed_effects:
+            raise ValueError(
+                "Balance is not available with fixed_effects, where the models predict "
+                "deviations from each level's mean. Fit without them to use it."
+            )
+        return super()._weighing()
+
+    def _moments(self) -> Iterable[tuple[Moment, Moment]]:
+        estimates = np.asarray(self.repeat_estimates_).reshape(self.n_repeats_done_, -1)
+        for own, theta in zip(self._repetitions(), estimates, strict=True):
+            yield partially_linear_moments(own, self._coding, theta)

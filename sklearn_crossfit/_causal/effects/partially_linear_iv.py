@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
-from ..._engine.results.evidence import Check
-from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator
-from ..._estimators.docstrings import documented
-from ..._inference.linear_score import LinearScore, OnAllRows
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
+from ..._inference.aggregation import Aggregator
+from ..._inference.linear_score import LinearScore
+from ..._parameters import documented, keep_parameters
 from .. import nuisances, reading
-from ..effect_estimator import EffectEstimator
 from ..formulas import dose_residuals, residual_score, slopes
 from ..overlap.variation import instrument_varies, treatment_varies
-from .instruments import first_stage_f_, linear_first_stage
+from .instruments import (
+    Instrumented,
+    linear_first_stage,
+    many_instruments,
+    weak_instrument,
+)
 
 
 def instrumented_partialling_out(
@@ -37,7 +40,7 @@ def instrumented_partialling_out(
 
 
 @documented
-class PartiallyLinearIV(EffectEstimator):
+class PartiallyLinearIV(Instrumented):
     """The coefficient of a confounded treatment, identified by an instrument.
 
     The model is ``y = theta * treatment + g(X) + noise``, where the noise may be
@@ -115,22 +118,10 @@ class PartiallyLinearIV(EffectEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
-    first_stage_f_ = first_stage_f_
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        # On one window the two models' errors match, and cancel in y - theta * d.
-        shared = nuisances.on_window_of(
-            "outcome", self.outcome_model, self.treatment_model
-        )
-        return {
-            "outcome": nuisances.outcome(self.outcome_model, coding),
-            **nuisances.mean_of("treatment", self.treatment_model, coding, **shared),
-            **nuisances.mean_of("instrument", self.instrument_model, coding),
-        }
-
-    def _target(self, coding: Coding) -> Any:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         n_treatments, n_instruments = (len(e.names) for e in coding.exposures.values())
         if n_treatments > n_instruments:
             raise ValueError(
@@ -138,12 +129,29 @@ class PartiallyLinearIV(EffectEstimator):
                 f"got {n_instruments} for {n_treatments}, counting each arm but the "
                 "first. Add instruments, or drop treatments."
             )
+        # On one window the two models' errors match, and cancel in y - theta * d.
+        shared = nuisances.on_window_of(
+            "outcome", self.outcome_model, self.treatment_model
+        )
+        graph = {
+            "outcome": nuisances.outcome(self.outcome_model, coding),
+            **nuisances.mean_of("treatment", self.treatment_model, coding, **shared),
+            **nuisances.mean_of("instrument", self.instrument_model, coding),
+        }
         n_arms = {name: exposure.n_arms for name, exposure in coding.exposures.items()}
-        kind = OnAllRows if n_instruments > n_treatments else partial
-        return kind(instrumented_partialling_out, n_arms=n_arms)
+        return Method(
+            partial(instrumented_partialling_out, n_arms=n_arms),
+            graph,
+            checks=[
+                partial(treatment_varies, coding=coding),
+                partial(instrument_varies, coding=coding),
+                weak_instrument,
+                partial(many_instruments, coding=coding),
+            ],
+            measures={"first_stage_f": partial(linear_first_stage, coding=coding)},
+            all_rows=n_instruments > n_treatments,
+            parameters=coding.parameter_names,
+        )
 
-    def _estimand(self, coding: Coding) -> str:
+    def _estimand(self) -> str:
         return "the treatment's instrumented coefficient in a partially linear model"
-
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, instrument_varies, linear_first_stage]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from ..._data.coding import Coding
+from ..coding import Coding
 from ..formulas import divisor, indicators, per_arm, untrimmed
 
 METHODS = {"aipw": "AIPW", "normalized": "normalised AIPW", "tmle": "TMLE"}
@@ -54,7 +54,7 @@ def observation_weights(
     chance = observation.reshape(*observed.shape, -1)[
         np.arange(len(observed)), :, treatment
     ]
-    chance = np.maximum(chance, coding.details["least_observation"])
+    chance = np.maximum(chance, coding.least_observation)
     return np.asarray(observed / divisor(np.where(observed, chance, 1)))
 
 

@@ -10,10 +10,9 @@ from sklearn.frozen import FrozenEstimator
 
 from ..._data import containers
 from ..._data.dataset import Dataset
-from ..._data.variables import is_discrete, is_numeric, level_codes
-from ..._engine.spec.learners import is_estimator
-from ..._estimators.new_rows import missing_variable
-from ..._messages import counted, is_integer, listing, warn
+from ..._data.variables import check_complete, is_discrete, is_numeric, level_codes
+from ..._learners import is_estimator
+from ..._messages import counted, is_integer, listing, missing_variable, warn
 from ..meta_learners.base import MetaLearner
 from ..meta_learners.seen_rows import has_seen
 from ..propensities import is_known, known_columns
@@ -49,11 +48,12 @@ def read_rows(
         if name not in data.variables:
             form = f"the learner's {column}_column=..."
             raise ValueError(missing_variable("evaluate_effects", name, form))
+    check_complete("y", data.variables["y"])
     treatment = data.variables["treatment"]
     if isinstance(inner, MetaLearner):
         is_frozen = isinstance(learner, FrozenEstimator)
-        coding = inner._coding if is_frozen else inner._read(data)
-        marks = is_frozen and coding.details.get("marks")  # format 1 has none
+        coding = inner._coding if is_frozen else inner._read_coding(data)
+        marks = is_frozen and inner._marks
         if marks and has_seen(marks, replace(data, X=features_inside(learner, X))):
             warn(
                 "The frozen learner was fitted on these very rows, or on some of them, "

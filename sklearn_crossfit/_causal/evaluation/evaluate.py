@@ -12,10 +12,9 @@ from sklearn.utils.parallel import Parallel, delayed
 from ..._data import containers
 from ..._data.dataset import Dataset
 from ..._data.variables import as_variable
-from ..._engine.spec.learners import is_estimator
-from ..._engine.spec.settings import check_run_options
 from ..._inference.row_scores import check_rows
-from ..._messages import CrossFitWarning, recording
+from ..._learners import is_estimator
+from ..._messages import CrossFitWarning, check_run_options, recording
 from ..effects.average_effect import AverageTreatmentEffect
 from .arguments import as_priorities, check_arguments, known_probability, read_rows
 from .report import EffectReport, make_report

@@ -9,8 +9,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ..._data import containers
-from ..._data.dataset import Dataset, new_data, training_data
-from ..._engine.spec.requests import request_unset
+from ..._data.dataset import Dataset, training_data
+from ..._requests import request_unset
 from ..meta_learners.base import MetaLearner
 from ..meta_learners.candidates import without_copies
 
@@ -38,7 +38,7 @@ def _is_search(layer: Any) -> bool:
 def read_data(learner: Any, X: Any, given: Mapping[str, Any]) -> Dataset:
     """Return the rows before any preprocessing, with y and the treatment out of X."""
     *wrappers, inner = layers(learner)
-    own = inner._variable_columns() if isinstance(inner, MetaLearner) else {}
+    own = inner.variable_columns() if isinstance(inner, MetaLearner) else {}
     labels = containers.column_labels(X) or []
     columns = {
         name: column
@@ -68,9 +68,9 @@ def _prepared(learner: Any, X: Any, given: Mapping[str, Any]) -> Any:
 def features_inside(frozen: FrozenEstimator, X: Any) -> Any:
     """Return the features as they reach the frozen meta-learner's models."""
     inner = layers(frozen)[-1]
-    prepared, schema = _prepared(frozen, X, {}), inner._state["schema"]
+    prepared = _prepared(frozen, X, {})
     try:
-        return new_data(prepared, {}, schema, type(inner).__name__, ()).X
+        return inner.read(prepared).X
     except ValueError:  # a refitted learner may be given fewer columns
         return prepared
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.coding import Coding, encode
 from ..._data.columns import select_features
 from ..._data.containers import get_column, n_columns
 from ..._data.dataset import Dataset
-from ..._estimators.new_rows import missing_variable
 from ..._messages import counted, listing, quote
+from ..coding import Coding, encode
 from ..differences.features import warn_if_outcome_is_a_feature, without_columns
 from ..differences.periods import factorise
 from ..formulas import doses, squeezed
@@ -51,14 +50,14 @@ class WithinWindow:
 
 def read_effects(
     data: Dataset | None, coding: Coding, keys: Any, as_classes: list[str]
-) -> Coding:
+) -> dict[str, Any] | None:
     """`as_classes` are the variables whose models cannot learn demeaned values."""
     details: dict[str, Any] = {"as_classes": as_classes}
     is_several = isinstance(keys, list | tuple | np.ndarray | pd.Index)
     if keys is None or not (keys := list(keys) if is_several else [keys]):
-        return coding
+        return None
     if data is None:
-        return replace(coding, details=details)
+        return details
     if coding.treatment.is_known:
         raise ValueError(
             "With fixed_effects, treatment_model must be a learner or None. Leave a "
@@ -83,24 +82,21 @@ def read_effects(
         "facts": {"Fixed effects": fact},
     }
     _check_identified(encode(data, coding), coding, factors, keys)
-    return replace(coding, details=details, has_features=n_columns(features) != 0)
+    return details | {"has_features": n_columns(features) != 0}
 
 
-def demeaned(data: Dataset, coding: Coding) -> Dataset:
+def demeaned(data: Dataset, coding: Coding, details: dict[str, Any]) -> Dataset:
     """Return coded data with its variables demeaned, and the unit means in X.
 
     A row is part of its unit's mean, so demeaned values lack 1/T of what its features
     do, and demeaning the predictions would take that off once more. So a model trains
     against the mean of the unit's other rows, and predicts with the mean of all.
     """
-    details, given = coding.details, data.variables
-    if "y" not in given:
-        raise ValueError("score requires y to be passed, but the target y is None.")
-    if "treatment" not in given:
-        raise ValueError(missing_variable("score", "treatment", "treatment_column=..."))
+    given = data.variables
+    y, treatment = given["y"], given["treatment"]
     factors, weights = _factors(data.X, details["columns"]), given.get("sample_weight")
-    treatment = squeezed(doses(given["treatment"], coding.treatment.n_arms))
-    raw = {"y": given["y"], "treatment": treatment}
+    treatment = squeezed(doses(treatment, coding.treatment.n_arms))
+    raw = {"y": y, "treatment": treatment}
     within = {f"{n}_within": absorb(v, factors, weights) for n, v in raw.items()}
     features = without_columns(data.X, details["columns"])
     not_alone = not_singletons(factors, weights)
@@ -109,7 +105,6 @@ def demeaned(data: Dataset, coding: Coding) -> Dataset:
     data = replace(
         data.with_variables(**within, not_alone=not_alone),
         X=X,
-        derivation=("fixed_effects", *details["columns"]),
     )
     if not coding.has_features:
         return data
@@ -141,7 +136,7 @@ def _check_identified(
         )
     if len(names) > 1:
         name = "the treatment, once the fixed effects are absorbed,"
-        check_not_collinear(data.with_variables(**{name: within}), name, names)
+        check_not_collinear(within, weights, name, names)
 
 
 def _factors(X: Any, columns: list[int]) -> np.ndarray:

@@ -14,7 +14,7 @@ from sklearn.frozen import FrozenEstimator
 from ..._data import containers
 from ..._data.variables import is_categorical, is_numeric
 from ..._defaults.encoding import Reading, read_as_numbers, reading_of
-from ..._engine.spec.learners import is_estimator
+from ..._learners import is_estimator
 from ..._messages import quote, warn
 from .absorbing import absorb, is_constant_within, share_of_others
 

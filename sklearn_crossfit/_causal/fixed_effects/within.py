@@ -5,16 +5,18 @@ means. The predictions are demeaned too, since they have unit means of their own
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._data.coding import Coding, Exposure
-from ..._engine.results.evidence import Evidence
+from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
 from ..._inference.influence import cluster_sums, per_unit, weighted
 from ..._inference.linear_score import LinearScore
 from ..._inference.subgroups import FEW, TOO_FEW
+from ..coding import Coding, Exposure
 from ..formulas import as_columns, doses, residual_score, slopes
 from ..overlap.standardised import kish_size
 from ..overlap.variation import varies
@@ -31,9 +33,13 @@ def within_score(
     treatment_mean: np.ndarray,
     treatment_twin: np.ndarray | None,
     coding: Coding,
+    details: dict[str, Any],
     sample_weight: np.ndarray | None = None,
 ) -> LinearScore:
-    treatment, how = doses(treatment, coding.treatment.n_arms), (coding, sample_weight)
+    treatment, how = (
+        doses(treatment, coding.treatment.n_arms),
+        (coding, details, sample_weight),
+    )
     left = right = residuals(treatment, treatment_mean, *how)
     if treatment_twin is not None:
         right = residuals(treatment, treatment_twin, *how)
@@ -46,7 +52,11 @@ def within_score(
 
 
 def restored(
-    noise: np.ndarray, pull: np.ndarray, coding: Coding, weights: np.ndarray | None
+    noise: np.ndarray,
+    pull: np.ndarray,
+    coding: Coding,
+    details: dict[str, Any],
+    weights: np.ndarray | None,
 ) -> np.ndarray:
     """Scale each outcome's residuals up by what fitting the levels has taken away.
 
@@ -54,7 +64,7 @@ def restored(
     of its unit's others. Stock and Watson (2008) take that apart; a count of degrees of
     freedom cannot, where variances or weights differ within a short panel.
     """
-    details, factor = coding.details, 1.0
+    factor = 1.0
     if not details["has_groups"]:
         units = details["factors"][:, 0]
         used = np.ones(len(units)) if weights is None else 1.0 * (weights > 0)
@@ -73,6 +83,7 @@ def residuals(
     values: np.ndarray,
     predicted: np.ndarray,
     coding: Coding,
+    details: dict[str, Any],
     weights: np.ndarray | None,
 ) -> np.ndarray:
     """Demean values and predictions, and subtract those, stretched if that fits better.
@@ -80,12 +91,12 @@ def residuals(
     A learner that makes too little use of the unit means shrinks what the features do
     within units, which would leave some confounding in both residuals.
     """
-    demeaned = absorb(as_columns(values), coding.details["factors"], weights)
+    demeaned = absorb(as_columns(values), details["factors"], weights)
     if not coding.has_features:
         return demeaned
     # A classifier of several arms has a first column, for the control, to spare.
     predicted = as_columns(predicted)[:, -demeaned.shape[1] :]
-    fitted = absorb(predicted, coding.details["factors"], weights)
+    fitted = absorb(predicted, details["factors"], weights)
     spread, overlap, total = (
         np.average(product, axis=0, weights=weights)
         for product in (fitted**2, fitted * demeaned, demeaned**2)
@@ -100,50 +111,88 @@ def as_doses(coding: Coding) -> Coding:
     return replace(coding, exposures={"treatment": dose})
 
 
-def on_demeaned(graph: dict[str, Nuisance], coding: Coding) -> dict[str, Nuisance]:
+def within_method(
+    graph: dict[str, Nuisance],
+    coding: Coding,
+    details: dict[str, Any],
+    absent: dict[str, Any],
+) -> Method:
     """A classifier needs its classes, so it learns the variable as it is."""
     for name, nuisance in graph.items():
         variable = "y" if name == "outcome" else "treatment"
-        if variable not in coding.details["as_classes"]:
+        if variable not in details["as_classes"]:
             nuisance.response = f"{variable}_within"
         if coding.has_features:
             nuisance.rows = "not_alone"
-    return graph
-
-
-def varies_within(seen: Evidence) -> str | None:
-    """Judge the treatment's model by the variation that the fixed effects leave.
-
-    For follow-up questions, keep predictions that have the fixed effects in them.
-    """
-    coding, weights = seen.coding, seen.data.variables.get("sample_weight")
-    within, whole = seen["treatment_within"], {}
-    treatment = doses(seen["treatment"], coding.treatment.n_arms)
-    for name in seen.oof.keys() - {"outcome"}:
-        whole[name] = treatment - residuals(treatment, seen[name], coding, weights)
-    left = residuals(seen["y"], seen["outcome"], coding, weights)
-    whole["outcome"] = seen["y"] - left.reshape(seen["y"].shape)
-    seen.keep("predictions", whole, _by_name)
-    predicted = whole["treatment_mean"] - treatment + as_columns(within)
-    data = seen.data.with_variables(treatment=within)
-    return varies(
-        replace(seen, data=data, coding=as_doses(coding)), "treatment", predicted
+    own: dict[str, Any] = {"coding": coding, "details": details}
+    return Method(
+        partial(within_score, **own, **absent),
+        graph,
+        checks=[
+            partial(varies_within, **own),
+            partial(errors_are_independent, **own),
+            partial(enough_clusters_switch, details=details),
+        ],
+        measures={"with_levels": partial(with_levels, **own)},
+        all_rows=True,
+        parameters=coding.parameter_names,
     )
 
 
-def errors_are_independent(seen: Evidence) -> str | None:
+def with_levels(
+    coding: Coding,
+    details: dict[str, Any],
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    **of_treatment: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Return predictions that have the fixed effects in them."""
+    treatment, how = doses(treatment, coding.treatment.n_arms), (coding, details)
+    whole = {
+        name: treatment - residuals(treatment, values, *how, sample_weight)
+        for name, values in of_treatment.items()
+    }
+    left = residuals(y, outcome, *how, sample_weight)
+    return whole | {"outcome": y - left.reshape(y.shape)}
+
+
+def varies_within(
+    coding: Coding,
+    details: dict[str, Any],
+    treatment: np.ndarray,
+    treatment_within: np.ndarray,
+    with_levels: dict[str, np.ndarray],
+    sample_weight: np.ndarray | None = None,
+) -> str | None:
+    """Judge the treatment's model by the variation that the fixed effects leave."""
+    left = doses(treatment, coding.treatment.n_arms) - with_levels["treatment_mean"]
+    predicted = as_columns(treatment_within) - left
+    return varies("treatment", treatment_within, predicted, None, sample_weight)
+
+
+def errors_are_independent(
+    coding: Coding,
+    details: dict[str, Any],
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    treatment_mean: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+) -> str | None:
     """Without groups, compare the variance with one that is clustered by unit."""
-    coding, weights = seen.coding, seen.data.variables.get("sample_weight")
-    if coding.details["has_groups"]:
+    weights = sample_weight
+    if details["has_groups"]:
         return None
-    treatment = doses(seen["treatment"], coding.treatment.n_arms)
-    left = residuals(treatment, seen["treatment_mean"], coding, weights)
-    outcomes = residuals(seen["y"], seen["outcome"], coding, weights)
+    treatment = doses(treatment, coding.treatment.n_arms)
+    left = residuals(treatment, treatment_mean, coding, details, weights)
+    outcomes = residuals(y, outcome, coding, details, weights)
     noise = outcomes - left @ slopes(outcomes, left, weights)
     terms = (weighted(left, weights)[:, :, None] * noise[:, None]).reshape(
         len(left), -1
     )
-    units = coding.details["factors"][:, 0]
+    units = details["factors"][:, 0]
     sizes = np.bincount(units, None if weights is None else weights > 0)[:, None]
     # Demeaning takes one row's worth of variance out of each unit.
     plain = cluster_sums(terms**2, units) * sizes / np.maximum(sizes - 1, 1)
@@ -154,21 +203,26 @@ def errors_are_independent(seen: Evidence) -> str | None:
         return None
     factor = np.sqrt(clustered[is_larger] / total[is_larger]).max()
     return (
-        f"The standard error{seen.whose} is likely too small: errors are correlated "
+        f"The standard error is likely too small: errors are correlated "
         f"within the levels of the largest fixed effect, and allowing for that makes "
         f"it about {factor:.1f} times as large. Pass that column as groups."
     )
 
 
-def enough_clusters_switch(seen: Evidence) -> str | None:
+def enough_clusters_switch(
+    details: dict[str, Any],
+    treatment: np.ndarray,
+    treatment_within: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> str | None:
     """Only clusters in which the treatment varies tell how noisy the estimate is."""
-    variables = seen.data.variables
-    if not seen.coding.details["has_groups"]:
+    if groups is None:
         return None
-    squares = as_columns(seen["treatment_within"]) ** 2
+    squares = as_columns(treatment_within) ** 2
     sums = cluster_sums(
-        weighted(squares, variables.get("sample_weight")),
-        pd.factorize(variables["groups"])[0],
+        weighted(squares, sample_weight),
+        pd.factorize(groups)[0],
     )
     effective = min(map(kish_size, sums.T))
     if effective >= TOO_FEW or len(sums) < FEW:  # which has a warning of its own
@@ -176,15 +230,11 @@ def enough_clusters_switch(seen: Evidence) -> str | None:
     cure = (
         "If units adopt the treatment and keep it, DifferenceInDifferences allows for "
         "there being so few."
-        if len(np.unique(seen["treatment"])) == 2
+        if len(np.unique(treatment)) == 2
         else "Look for clusters in which it jumps, and check the estimate without them."
     )
     return (
-        f"The standard error{seen.whose} is likely too small: the changes in the "
+        f"The standard error is likely too small: the changes in the "
         f"treatment come mostly from about {effective:.0f} of the {len(sums):,} "
         f"clusters (groups). {cure}"
     )
-
-
-def _by_name(repeats: list[dict[str, np.ndarray]]) -> dict[str, list[np.ndarray]]:
-    return {name: [own[name] for own in repeats] for name in repeats[0]}

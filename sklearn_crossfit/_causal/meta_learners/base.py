@@ -1,33 +1,24 @@
 """What the five meta-learners share."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.utils import RegressorTags, Tags
+from sklearn.utils.metaestimators import available_if
 
 from ..._data import containers
-from ..._data.coding import Coding
 from ..._data.copies import FEWEST_ROWS, copies_of
 from ..._data.dataset import Dataset
-from ..._engine.spec.method import Method, read_method
-from ..._engine.spec.settings import Aggregator, Settings
-from ..._engine.spec.signatures import as_call
-from ..._estimators import new_rows
-from ..._estimators.refitted import predict_refitted, refitted
+from ..._engine.spec.method import Method
+from ..._engine.spec.nuisance import Nuisance
+from ..._inference.aggregation import Aggregator
 from ..._messages import quote, warn
-from ..base import ReadyMade
+from ..._parameters import keep_parameters
+from ..base import CausalEstimator
+from ..coding import Coding
 from ..formulas import against_control, squeezed
 from .scorer import EffectScorer
-from .seen_rows import marks_of
-
-
-def outcome_contrasts(outcome: np.ndarray) -> np.ndarray:
-    return squeezed(against_control(outcome))
-
-
-def the_effect(effect: np.ndarray) -> np.ndarray:
-    return effect
+from .seen_rows import Marks, marks_of
 
 
 def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
@@ -43,9 +34,11 @@ def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
         )
 
 
-class MetaLearner(ReadyMade):
-    _mode = "predict"
+class MetaLearner(CausalEstimator):
+    mode = "predict"
     refit: bool
+    _models_each_arm = True
+    _marks: Marks | None = None  # format 1 has none
 
     def __init__(
         self,
@@ -67,47 +60,59 @@ class MetaLearner(ReadyMade):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
+        keep_parameters(locals())
 
     @property
     def effect_names_(self) -> list[Any]:
         """What each column of ``predict`` compares."""
         return list(self._coding.treatment.names)
 
-    def _read(self, data: Dataset | None) -> Coding:
+    def _read_coding(self, data: Dataset | None) -> Coding:
         if data and data.schema["n_columns"] == 0 and data.schema["labels"] is None:
             raise ValueError(
                 f"X has 0 feature(s) (shape=({data.n_rows}, 0)) while a minimum of 1 "
                 "is required for an effect to depend on. Use AverageTreatmentEffect."
             )
-        coding = super()._read(data)
-        if data and not hasattr(self, "treatment_model"):  # whose fit would show it
-            _warn_if_treatment_is_a_feature(data)
-        if data is None:
-            return coding
-        return replace(coding, details=coding.details | {"marks": marks_of(data)})
-
-    def _method(self, coding: Coding, settings: Settings) -> Method:
         if not isinstance(self.refit, bool | np.bool_):
             raise ValueError(f"refit must be True or False; got {self.refit!r}.")
-        target, nuisances = self._target(coding), self._nuisances(coding)
-        if not self.refit:
-            return read_method(target, nuisances, settings)
-        if "effect" not in nuisances:
-            return read_method(target, nuisances, settings, refit="outcome")
-        # The panels then end at the pseudo-outcome.
-        return read_method(nuisances["effect"].response, nuisances, settings, "effect")
+        return super()._read_coding(data)
+
+    def _learn_coding(self, data: Dataset | None) -> Coding:
+        coding = super()._learn_coding(data)
+        if data is not None:
+            self._marks = marks_of(data)
+            if not hasattr(self, "treatment_model"):  # whose fit would show it
+                _warn_if_treatment_is_a_feature(data)
+        return coding
+
+    def _from_outcomes(self, outcome: Nuisance, coding: Coding) -> Method:
+        """Return the method that takes differences between the arms' outcomes."""
+        return Method(
+            self._outcome_contrasts,
+            {"outcome": outcome},
+            mode="predict",
+            parameters=coding.treatment.names,
+            refit="outcome" if self.refit else None,
+        )
+
+    # Pickles hold the name of a predictor's target.
+    def _outcome_contrasts(self, outcome: np.ndarray) -> np.ndarray:
+        return squeezed(against_control(outcome))
+
+    @property
+    def outcome_model_(self) -> Any:
+        """With ``refit=True``, the outcome model that was trained on all rows."""
+        return self._refitted_model("outcome")
 
     def _refitted_model(self, nuisance: str) -> Any:
-        name, model = refitted(self)
-        if name != nuisance:
+        if (model := self.refitted_.get(nuisance)) is None:
             raise AttributeError(
                 f"{nuisance}_model_ needs a fit with refit=True. Without it each panel "
                 f"has its own model, in models_[{nuisance!r}]."
             )
         return list(model.values()) if isinstance(model, dict) else model
 
-    def _estimand(self, coding: Coding) -> str:
+    def _estimand(self) -> str:
         return "the effect of the treatment for each row, given its features"
 
     def __sklearn_tags__(self) -> Tags:
@@ -134,12 +139,23 @@ class MetaLearner(ReadyMade):
         ndarray of shape (n,) or (n, n_arms - 1)
             Each arm against the control, in the order of ``effect_names_``.
         """
-        if (name := refitted(self)[0]) is not None:
-            values = predict_refitted(self, X).astype(float, copy=False)
-            return values if name == "effect" else outcome_contrasts(values)
-        # Built anew, so that a pickle holds none of this package's functions.
-        target = as_call(self._target(self._coding), "The target")
-        return new_rows.predict(self, target, X, {})
+        return np.asarray(super().predict(X))
+
+    @available_if(lambda learner: learner._models_each_arm)
+    def predict_outcomes(self, X: Any) -> np.ndarray:
+        """Predict the outcome under each arm, from the outcome models.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            As in ``predict``.
+
+        Returns
+        -------
+        ndarray of shape (n, n_arms)
+            In the order of ``arms_``; probabilities for a binary outcome.
+        """
+        return self.predict_nuisance("outcome", X)
 
     def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
         """Fit, and predict each row's effect from models that never saw that row.
@@ -157,12 +173,7 @@ class MetaLearner(ReadyMade):
         -------
         ndarray of shape (n,) or (n, n_arms - 1)
         """
-        if self.refit and hasattr(self, "effect_model"):
-            raise ValueError(
-                "fit_predict gives out-of-fold effects, but with refit=True the one "
-                "effect model trains on every row. Set refit=False."
-            )
-        return self._fit_predict(X, {"y": y, **variables})
+        return np.asarray(super().fit_predict(X, y, **variables))
 
     def score(
         self,
@@ -184,30 +195,6 @@ class MetaLearner(ReadyMade):
         -------
         float
         """
-        new_rows.fitted_panels(self)
         return EffectScorer()(
             self, X, y, treatment=treatment, groups=groups, sample_weight=sample_weight
         )
-
-
-def predict_outcomes(self: MetaLearner, X: Any) -> np.ndarray:
-    """Predict the outcome under each arm, from the outcome models.
-
-    Parameters
-    ----------
-    X : array, data frame, sparse matrix or list
-        As in ``predict``.
-
-    Returns
-    -------
-    ndarray of shape (n, n_arms)
-        In the order of ``arms_``; probabilities for a binary outcome.
-    """
-    if refitted(self)[0] == "outcome":
-        return predict_refitted(self, X).astype(float, copy=False)
-    return new_rows.predict(self, as_call("outcome", ""), X, {})
-
-
-def outcome_model_(self: MetaLearner) -> Any:
-    """With ``refit=True``, the outcome model that was trained on all rows."""
-    return self._refitted_model("outcome")

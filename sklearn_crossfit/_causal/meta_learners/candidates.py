@@ -8,14 +8,14 @@ from sklearn import get_config
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from ..._base import BaseCrossFit
 from ..._data import containers
 from ..._data.copies import copies_of
-from ..._data.dataset import Dataset, new_data, training_data
-from ..._data.variables import is_numeric, level_codes
-from ..._estimators.base import BaseCrossFit
-from ..._estimators.new_rows import absence, missing_variable
+from ..._data.dataset import Dataset, training_data
+from ..._data.variables import check_complete, is_numeric, level_codes
+from ..._messages import listing, missing_variable
 from .. import reading
-from ..base import ReadyMade
+from ..base import CausalEstimator
 
 
 def final_learner(estimator: Any, X: Any, given: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -45,26 +45,22 @@ def validation_data(
     learner: Any, X: Any, prepared: Any, given: Mapping[str, Any]
 ) -> tuple[Dataset, list[Any] | None]:
     """Return the rows, with the treatment out of X and not yet coded; and its arms."""
-    if isinstance(learner, BaseCrossFit):
-        in_columns = (
-            learner._fitted_state()["schema"]["variables"].keys() & given.keys()
-        )
-        if in_columns:
-            schema, owner = learner._state["schema"], type(learner).__name__
-            inner = new_data(prepared, given, schema, owner, given.keys())
-            given = inner.variables
-            X = without_copies(
-                X, [given[name] for name in in_columns & given.keys()], inner.X
-            )
+    columns = learner.variable_columns() if isinstance(learner, BaseCrossFit) else {}
+    if in_columns := columns.keys() & given.keys():
+        inner = learner.read(prepared, **given)
+        given = inner.variables
+        X = without_copies(X, [given[n] for n in in_columns & given.keys()], inner.X)
     data = training_data(X, given, {})
-    for name in ("y", "treatment"):
-        if name not in data.variables:
+    for name in sorted({"y", "treatment"} - data.variables.keys(), reverse=True):
+        if name in columns:
             raise ValueError(
-                absence(learner, name, "score")
-                if isinstance(learner, BaseCrossFit)
-                else missing_variable("score", name, "treatment_column=...")
+                f"score needs {name}, but X has no column {listing([columns[name]])}."
             )
-    if not isinstance(learner, ReadyMade):
+        is_graph = hasattr(learner, "variables")
+        form = f"variables={{{name!r}: column}}" if is_graph else f"{name}_column=..."
+        raise ValueError(missing_variable("score", name, form))
+    check_complete("y", data.variables["y"])
+    if not isinstance(learner, CausalEstimator):
         several = np.shape(learner.predict(prepared))[1:] not in [(), (1,)]
         return data, _presumed_arms(data.variables["treatment"], several)
     coding = learner._coding

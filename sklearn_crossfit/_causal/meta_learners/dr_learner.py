@@ -1,16 +1,14 @@
 """The DR-learner."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
-from ..._engine.spec.nuisance import Nuisance
-from ..._estimators.docstrings import documented
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
+from ..._parameters import documented
 from .. import nuisances
 from ..formulas import against_control, doubly_robust, per_arm
-from .base import predict_outcomes, the_effect
 from .two_stage import TwoStageLearner
 
 
@@ -70,17 +68,14 @@ class DRLearner(TwoStageLearner):
     array([1., 2.])
     """
 
-    predict_outcomes = predict_outcomes
-
-    def _target(self, coding: Coding) -> Any:
-        return the_effect
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         response = partial(pseudo_effects, floors=coding.treatment.floors)
-        return {
+        graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
             "effect": self._effect(
                 coding, (coding.treatment.n_arms or 2) - 1, response=response
             ),
         }
+        return self._from_effects(graph, coding)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
-from ..._estimators.docstrings import documented
+from ..._parameters import documented
 from .. import nuisances, reading
+from ..coding import Coding
 from ..formulas import as_columns, indicators, per_arm
-from .base import the_effect
 from .two_stage import TwoStageLearner
 
 
@@ -114,9 +115,11 @@ class RLearner(TwoStageLearner):
     """
 
     _has_arms = staticmethod(reading.also_few_levels)
+    _models_each_arm = False
 
-    def _target(self, coding: Coding) -> Any:
-        return the_effect
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
+        return self._from_effects(self._nuisances(coding), coding)
 
     def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
         n_arms = coding.treatment.n_arms

@@ -1,12 +1,10 @@
 """The S-learner."""
 
-from typing import Any
-
-from ..._data.coding import Coding
-from ..._engine.spec.nuisance import Nuisance
-from ..._estimators.docstrings import documented
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
+from ..._parameters import documented
 from .. import nuisances
-from .base import MetaLearner, outcome_contrasts, outcome_model_, predict_outcomes
+from .base import MetaLearner
 
 
 @documented
@@ -49,13 +47,9 @@ class SLearner(MetaLearner):
     array([2., 2.])
     """
 
-    predict_outcomes = predict_outcomes
-    outcome_model_ = property(outcome_model_)
-
-    def _target(self, coding: Coding) -> Any:
-        return outcome_contrasts
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         # With no feature the model is a mean, and that of each arm is its own.
         role = {"vary" if coding.has_features else "by": "treatment"}
-        return {"outcome": nuisances.outcome(self.outcome_model, coding, **role)}
+        outcome = nuisances.outcome(self.outcome_model, coding, **role)
+        return self._from_outcomes(outcome, coding)

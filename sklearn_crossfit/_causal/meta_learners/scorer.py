@@ -8,15 +8,14 @@ import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ..._compat import WeightedScorerMixin
-from ..._data.coding import Coding
 from ..._data.dataset import Dataset
 from ..._data.variables import level_codes
-from ..._engine.schedule.folds import DEFAULT_FOLDS
-from ..._engine.spec.nuisance import Nuisance
-from ..._estimators.base import DEFAULT_REQUESTS
+from ..._engine.spec.method import Method
 from ..._messages import check_choice, counted, listing, quote
+from ..._parameters import DEFAULT_REQUESTS
 from .. import nuisances
-from ..base import ReadyMade
+from ..base import CausalEstimator
+from ..coding import Coding
 from ..formulas import (
     against_control,
     as_columns,
@@ -24,9 +23,10 @@ from ..formulas import (
     doubly_robust,
     per_arm,
 )
+from ..propensities import doubt_known
 from .candidates import final_learner, validation_data
 
-_SEED = 0
+_SEED, _MOST_FOLDS = 0, 5
 
 
 def r_loss(
@@ -53,11 +53,24 @@ def dr_loss(
     return np.asarray(((against_control(means) - as_columns(effect)) ** 2).mean(axis=1))
 
 
-class _Yardstick(ReadyMade):
+def _as_stated(
+    coding: Coding,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> str | None:
+    exposure = coding.treatment
+    return doubt_known(
+        "treatment", exposure, treatment, propensity, sample_weight, groups
+    )
+
+
+class _Yardstick(CausalEstimator):
     """Cross-fits the scorer's nuisances, and gives each row's loss out of fold."""
 
-    _mode = "predict"
-    outcome_column = treatment_column = None
+    mode = "predict"
+    required_variables = ("y", "treatment", "effect")
     clip = 0.01
 
     def __init__(
@@ -70,35 +83,30 @@ class _Yardstick(ReadyMade):
         self.random_state = _SEED
         self._has_arms = lambda *_: arms is not None
 
-    def _estimand(self, coding: Coding) -> str:
-        return "each row's loss"
-
-    def _takes(self, keyword: str) -> bool:
-        return True
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
-        if self.scorer.loss == "dr":
-            return {
-                "outcome": nuisances.outcome(
-                    self.outcome_model, coding, by="treatment"
-                ),
-                **nuisances.propensity(self.treatment_model, coding),
-            }
-        return {
-            "outcome": nuisances.outcome(self.outcome_model, coding),
-            **nuisances.mean_of("treatment", self.treatment_model, coding),
-        }
-
-    def _target(self, coding: Coding) -> Any:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         classes = coding.classes
         if classes and not isinstance(classes[0], str) and classes[1] != classes[0] + 1:
             raise ValueError(
                 "The scorer's outcome_model is a classifier, but the effects are in "
                 f"the units of y, which is {listing(classes)}. Code y as 0 and 1."
             )
-        if self.scorer.loss == "dr":
-            return partial(dr_loss, floors=coding.treatment.floors)
-        return partial(r_loss, n_arms=coding.treatment.n_arms)
+        if self.scorer.loss == "r":
+            loss = partial(r_loss, n_arms=coding.treatment.n_arms)
+            by, graph = (
+                None,
+                nuisances.mean_of("treatment", self.treatment_model, coding),
+            )
+        else:
+            loss = partial(dr_loss, floors=coding.treatment.floors)
+            by, graph = "treatment", nuisances.propensity(self.treatment_model, coding)
+        outcome = nuisances.outcome(self.outcome_model, coding, by=by)
+        return Method(
+            loss,
+            {"outcome": outcome, **graph},
+            mode="predict",
+            checks=[partial(_as_stated, coding=coding)],
+        )
 
 
 class EffectScorer(WeightedScorerMixin):
@@ -206,8 +214,8 @@ class EffectScorer(WeightedScorerMixin):
                 f"EffectScorer needs {counted(n_effects, 'effect')} per row; predict "
                 f"gave shape {np.shape(variables['effect'])}."
             )
-        losses = _Yardstick(self, arms, _fold_count(data, arms))._fit_predict(
-            data.X, variables
+        losses = _Yardstick(self, arms, _fold_count(data, arms)).fit_predict(
+            data.X, **variables
         )
         return -float(np.average(losses, weights=variables.get("sample_weight")))
 
@@ -217,7 +225,7 @@ def _fold_count(data: Dataset, arms: list[Any] | None) -> int:
     units = np.arange(data.n_rows) if groups is None else pd.factorize(groups)[0]
     counts = data.variables.get("sample_weight", np.ones(data.n_rows)) > 0
     if arms is None:
-        return max(2, min(DEFAULT_FOLDS, len(np.unique(units))))
+        return max(2, min(_MOST_FOLDS, len(np.unique(units))))
     coded = level_codes("treatment", data.variables["treatment"], arms)
     sizes = [len(np.unique(units[counts & (coded == arm)])) for arm in range(len(arms))]
     if min(sizes) < 2:
@@ -228,4 +236,4 @@ def _fold_count(data: Dataset, arms: list[Any] | None) -> int:
             f"has {counted(min(sizes), unit)} among the validation rows. Use fewer "
             "splits, and shuffle or stratify them."
         )
-    return min(DEFAULT_FOLDS, *sizes)
+    return min(_MOST_FOLDS, *sizes)

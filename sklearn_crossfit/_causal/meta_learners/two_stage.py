@@ -1,17 +1,19 @@
 """What the learners share that train an effect model on pseudo-outcomes."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from ..._data.coding import Coding
-from ..._engine.results.evidence import Check
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
-from ..._engine.spec.settings import Aggregator
+from ..._inference.aggregation import Aggregator
+from ..._parameters import keep_parameters
 from .. import nuisances
-from ..overlap.balance import balance, effective_sizes_, keep_propensities
-from ..overlap.checks import overlap, plot_overlap
-from ..overlap.variation import treatment_varies
+from ..coding import Coding
+from ..overlap.checks import overlap_checks
 from .base import MetaLearner
 
 
@@ -41,11 +43,7 @@ class TwoStageLearner(MetaLearner):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_parameters(locals())
-
-    plot_overlap = plot_overlap
-    balance = balance
-    effective_sizes_ = effective_sizes_
+        keep_parameters(locals())
 
     @property
     def effect_model_(self) -> Any:
@@ -60,5 +58,36 @@ class TwoStageLearner(MetaLearner):
             self.effect_model, coding, n_columns, features=features, **options
         )
 
-    def _checks(self, coding: Coding) -> list[Check]:
-        return [treatment_varies, overlap, partial(keep_propensities, clip=self.clip)]
+    def _from_effects(
+        self,
+        graph: dict[str, Nuisance],
+        coding: Coding,
+        target: Callable[..., np.ndarray] | None = None,
+    ) -> Method:
+        """Return the method that predicts with the graph's effect model."""
+        checks, measures = overlap_checks(coding)
+        if measures and not coding.treatment.is_known:
+            measures["chances"] = _as_it_is
+        return Method(
+            target or self._the_effect,
+            graph,
+            mode="predict",
+            checks=checks,
+            measures=measures,
+            parameters=coding.treatment.names,
+            refit="effect" if self.refit else None,
+        )
+
+    def _the_effect(self, effect: np.ndarray) -> np.ndarray:
+        return effect
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        super().conclude(data, measures)
+        if chances := measures.get("chances"):  # for balance
+            if not any(self._coding.treatment.floors or ()):  # it divides by nothing
+                chances = [np.clip(own, self.clip, 1 - self.clip) for own in chances]
+            self._predictions = {"propensity": chances}
+
+
+def _as_it_is(propensity: np.ndarray) -> np.ndarray:
+    return propensity

@@ -2,16 +2,14 @@
 
 from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..._data.coding import Coding
-from ..._engine.spec.nuisance import Nuisance
-from ..._estimators.docstrings import documented
+from ..._data.dataset import Dataset
+from ..._engine.spec.method import Method
+from ..._parameters import documented
 from .. import nuisances
 from ..formulas import indicators, squeezed
-from .base import predict_outcomes
 from .r_learner import rows_of_each_pair, squared_residual, within_pairs
 from .two_stage import TwoStageLearner
 
@@ -28,7 +26,7 @@ def own_imputed_effects(
     """Each row's imputation on its own side, for one model of both sides.
 
     With weights (d - e)², the sides count as e(1 - e)² to (1 - e)e², which is the ratio
-    in which `blend` mixes them.
+    in which `_blend` mixes them.
     """
     on_treated, on_controls = np.hsplit(imputed_effects(y, outcome), 2)
     return np.where(treatment[:, None] == 0, on_controls, on_treated)
@@ -36,15 +34,6 @@ def own_imputed_effects(
 
 def rows_of_each_side(treatment: np.ndarray, n_arms: int) -> np.ndarray:
     return indicators(treatment, n_arms)[:, [*range(1, n_arms), *[0] * (n_arms - 1)]]
-
-
-def blend(
-    effect: np.ndarray, propensity: np.ndarray, floors: list[float] | None
-) -> np.ndarray:
-    """Lean on the side whose imputation comes from the larger arm."""
-    on_treated, on_controls = np.hsplit(effect, 2)
-    share = within_pairs(propensity, floors)
-    return squeezed(share * on_controls + (1 - share) * on_treated)
 
 
 @documented
@@ -93,12 +82,8 @@ class XLearner(TwoStageLearner):
     array([1., 2.])
     """
 
-    predict_outcomes = predict_outcomes
-
-    def _target(self, coding: Coding) -> Any:
-        return partial(blend, floors=coding.treatment.floors)
-
-    def _nuisances(self, coding: Coding) -> dict[str, Nuisance]:
+    def specify(self, data: Dataset | None) -> Method:
+        coding = self._learn_coding(data)
         n_arms = coding.treatment.n_arms or 2
         if self.refit:
             floors = coding.treatment.floors
@@ -114,11 +99,18 @@ class XLearner(TwoStageLearner):
             effect = self._effect(
                 coding, 2 * (n_arms - 1), response=imputed_effects, rows=rows
             )
-        return {
+        graph = {
             "outcome": nuisances.outcome(self.outcome_model, coding, by="treatment"),
             **nuisances.propensity(self.treatment_model, coding),
             "effect": effect,
         }
+        return self._from_effects(graph, coding, None if self.refit else self._blend)
+
+    def _blend(self, effect: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+        """Lean on the side whose imputation comes from the larger arm."""
+        on_treated, on_controls = np.hsplit(effect, 2)
+        share = within_pairs(propensity, self._coding.treatment.floors)
+        return squeezed(share * on_controls + (1 - share) * on_treated)
 
     def _divisors(self, n_arms: int) -> Collection[int]:
         return () if n_arms == 2 else range(n_arms)

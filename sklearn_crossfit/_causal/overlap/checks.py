@@ -1,53 +1,102 @@
 """Whether every row could have got the arms that it is compared under."""
 
-from collections.abc import Iterable
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy.special import bdtrc
 
-from ..._data.coding import Coding
-from ..._engine.results.evidence import Evidence
+from ..coding import Coding
 from ..formulas import as_columns, per_arm, untrimmed
 from ..propensities import rarity
-from . import plot as overlap_plot
+from .plot import Histograms, bin_edges, count_rows
+from .variation import assignable
+
+Check = Callable[..., str | None]
 
 EXTREME = 0.01  # a propensity below this is poor overlap, clipped or not
 NOTABLE_SHARE = 0.02
-_BELIED = 3  # an overfitted model's unlikely arms occur this many times too often
+_TOO_OFTEN = 3  # an overfitted model's unlikely arms occur this many times too often
 
 
-def assigned(coding: Coding) -> str:
-    """Name the variable that the propensity is of."""
-    return "instrument" if "instrument" in coding.exposures else "treatment"
+def overlap_checks(coding: Coding) -> tuple[list[Check], dict[str, Callable[..., Any]]]:
+    """Return the checks and the measures of a method that has a propensity."""
+    checks: list[Check] = [partial(propensity_varies, coding=coding)]
+    if coding.exposures[coding.assigned].arms is None:
+        return checks, {}
+    return [*checks, partial(overlap, coding=coding)], {
+        "clipped": partial(clipped_rows, coding=coding),
+        "histograms": histograms,
+    }
 
 
-def overlap(seen: Evidence) -> str | None:
-    variable = assigned(seen.coding)
-    exposure, arms = seen.coding.exposures[variable], seen[variable]
-    if exposure.arms is None:
-        return None
-    chances, floors = per_arm(seen["propensity"]), np.array(exposure.floors)
-    stays, scale = untrimmed(chances, seen.coding), rarity(arms, seen.data)
-    _keep_histograms(seen, arms, chances, is_rare=scale.min() < 1)
-    clipped = _below([] if exposure.is_known else seen.uses("propensity"), floors)
-    clipped = clipped[stays[clipped]]
-    seen.keep("n_clipped_", clipped, count_distinct)
+def propensity_varies(
+    coding: Coding,
+    propensity: np.ndarray,
+    treatment: np.ndarray,
+    instrument: np.ndarray | None = None,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> str | None:
+    arms = treatment if instrument is None else instrument
+    return assignable(coding, coding.assigned, arms, propensity, sample_weight, groups)
+
+
+def clipped_rows(
+    coding: Coding,
+    propensity: np.ndarray,
+    uses: Callable[[str], Iterable[tuple[np.ndarray, np.ndarray]]],
+) -> np.ndarray:
+    """Return the untrimmed rows whose propensity was clipped in any of its uses."""
+    exposure, found = coding.exposures[coding.assigned], [np.empty(0, dtype=int)]
+    for rows, values in () if exposure.is_known else uses("propensity"):
+        found.append(rows[(per_arm(values) < exposure.floors).any(axis=1)])
+    clipped = np.unique(np.concatenate(found))
+    return np.asarray(clipped[untrimmed(propensity[clipped], coding)])
+
+
+def histograms(
+    propensity: np.ndarray,
+    treatment: np.ndarray,
+    instrument: np.ndarray | None = None,
+    sample_weight: np.ndarray | None = None,
+) -> Histograms:
+    arms = treatment if instrument is None else instrument
+    edges = bin_edges(rarity(arms, sample_weight).min() < 1, len(arms))
+    return Histograms(edges=edges, counts=count_rows(arms, per_arm(propensity), edges))
+
+
+def overlap(
+    coding: Coding,
+    clipped: np.ndarray,
+    propensity: np.ndarray,
+    treatment: np.ndarray,
+    instrument: np.ndarray | None = None,
+    sample_weight: np.ndarray | None = None,
+) -> str | None:
+    """Warn if a notable share of the rows has almost no chance of some arm."""
+    variable, arms = coding.assigned, treatment if instrument is None else instrument
+    exposure = coding.exposures[variable]
+    assert exposure.arms is not None
+    chances, floors = per_arm(propensity), np.array(exposure.floors)
+    stays, scale = untrimmed(chances, coding), rarity(arms, sample_weight)
     bounds, noun = np.maximum(floors, EXTREME * scale), "rows"
-    if seen.coding.estimand == "att":  # only the treated need others like them
+    if coding.estimand == "att":  # only the treated need others like them
         bounds[1:] = 0
     is_extreme = (chances < bounds) & stays[:, None]
-    n_belying = int(is_extreme[np.arange(len(arms)), arms].sum())
-    is_overfitted = not exposure.is_known and _is_belied(n_belying, is_extreme, bounds)
-    if seen.coding.estimand == "att":
+    n_unlikely = int(is_extreme[np.arange(len(arms)), arms].sum())
+    is_overfitted = not exposure.is_known and _occur_too_often(
+        n_unlikely, is_extreme, bounds
+    )
+    if coding.estimand == "att":
         stays, noun = stays & (arms > 0), "treated rows"
     n_extreme = max(stays[clipped].sum(), is_extreme[stays].any(axis=1).sum())
     if n_extreme <= NOTABLE_SHARE * stays.sum():
         return None
     if is_overfitted:
         advice = (
-            f"Yet {n_belying:,} rows got such an arm, so the cause is an overfitted "
+            f"Yet {n_unlikely:,} rows got such an arm, so the cause is an overfitted "
             f"{variable}_model, and not the data. Regularise it. In a randomised "
             f"trial, pass the known probability, as in {variable}_model=0.5."
         )
@@ -55,12 +104,12 @@ def overlap(seen: Evidence) -> str | None:
         advice = (
             "The result leans on extrapolation there. See plot_overlap(), and keep "
             "only the rows where every arm occurs"
-            + ", as trim=0.05 does" * (seen.coding.estimand is not None)
+            + ", as trim=0.05 does" * (coding.estimand is not None)
             + "."
         )
     rarest = int(is_extreme.sum(axis=0).argmax())
     return (
-        f"Poor overlap{seen.whose}: {n_extreme:,} of {stays.sum():,} {noun} "
+        f"Poor overlap: {n_extreme:,} of {stays.sum():,} {noun} "
         f"({n_extreme / stays.sum():.1%}) have almost no chance of some arm, mostly of "
         f"{variable} = {exposure.arms[rarest]}: below {bounds[rarest]:.2g} (lowest "
         f"{chances[stays][:, bounds > 0].min():.2g}), and {len(clipped):,} were "
@@ -68,23 +117,30 @@ def overlap(seen: Evidence) -> str | None:
     )
 
 
-def _is_belied(n_belying: int, is_extreme: np.ndarray, bounds: np.ndarray) -> bool:
+def _occur_too_often(
+    n_unlikely: int, is_extreme: np.ndarray, bounds: np.ndarray
+) -> bool:
     """Tell whether unlikely arms occur far more often than their bounds allow."""
     n_cases, expected = int(is_extreme.sum()), float(is_extreme.sum(axis=0) @ bounds)
-    if n_belying <= _BELIED * expected:
+    if n_unlikely <= _TOO_OFTEN * expected:
         return False
-    return bool(bdtrc(n_belying - 1, n_cases, expected / n_cases) < 0.01)
+    return bool(bdtrc(n_unlikely - 1, n_cases, expected / n_cases) < 0.01)
 
 
-def trimming(seen: Evidence) -> None:
-    """Count the rows that leave the score; refuse if an arm has none left."""
-    coding = seen.coding
-    if not coding.trim:
-        return
-    stays = untrimmed(seen["propensity"], coding)
-    seen.keep("n_trimmed", np.flatnonzero(~stays), count_distinct)
-    weights = stays * seen.data.variables.get("sample_weight", 1)
-    for arm in np.flatnonzero(np.bincount(seen["treatment"], weights) == 0):
+def trimmed_rows(coding: Coding, propensity: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~untrimmed(propensity, coding))
+
+
+def trimming(
+    coding: Coding,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+) -> None:
+    """Refuse to trim away a whole arm."""
+    stays = untrimmed(propensity, coding)
+    weights = stays * (1 if sample_weight is None else sample_weight)
+    for arm in np.flatnonzero(np.bincount(treatment, weights) == 0):
         raise ValueError(
             f"trim={coding.trim:g} leaves out {(~stays).sum():,} of {len(stays):,} "
             f"rows, and with them all of arm {(coding.treatment.arms or [])[arm]!r}. "
@@ -92,18 +148,17 @@ def trimming(seen: Evidence) -> None:
         )
 
 
-def observability(seen: Evidence) -> str | None:
+def observability(
+    coding: Coding, y: np.ndarray, treatment: np.ndarray, observation: np.ndarray
+) -> str | None:
     """Overlap, for the chance that an outcome is observed."""
-    if not seen.coding.has_missing:
-        return None
-    n_rows, arms = seen.data.n_rows, seen["treatment"]
-    by_arm = seen["observation"].reshape(*as_columns(seen["y"]).shape, -1)
-    bound = max(EXTREME, seen.coding.details["least_observation"])
-    n_rare = int((by_arm[np.arange(n_rows), :, arms] < bound).any(axis=1).sum())
+    n_rows, by_arm = len(y), observation.reshape(*as_columns(y).shape, -1)
+    bound = max(EXTREME, coding.least_observation)
+    n_rare = int((by_arm[np.arange(n_rows), :, treatment] < bound).any(axis=1).sum())
     if n_rare <= NOTABLE_SHARE * n_rows:
         return None
     return (
-        f"The outcome{seen.whose} is hardly ever observed for some kinds of row: "
+        f"The outcome is hardly ever observed for some kinds of row: "
         f"{n_rare:,} of {n_rows:,} have a chance below {bound:g}. The result leans on "
         "extrapolation there. Leave out those kinds, or regularise the model given as "
         "missing=."
@@ -111,53 +166,4 @@ def observability(seen: Evidence) -> str | None:
 
 
 def count_distinct(rows: list[np.ndarray]) -> int:
-    return len(reduce(np.union1d, rows))
-
-
-def _below(uses: Iterable[tuple[np.ndarray, Any]], bounds: np.ndarray) -> np.ndarray:
-    rows = [r[(per_arm(values) < bounds).any(axis=1)] for r, values in uses]
-    return np.unique(np.concatenate([np.empty(0, dtype=int), *rows]))
-
-
-def _keep_histograms(
-    seen: Evidence, arms: np.ndarray, chances: np.ndarray, is_rare: bool
-) -> None:
-    edges = overlap_plot.bin_edges(is_rare, len(arms))
-
-    def pooled(counts: list[np.ndarray]) -> overlap_plot.Histograms:
-        return {"edges": edges, "counts": np.mean(counts, axis=0)}
-
-    seen.keep("overlap", overlap_plot.count_rows(arms, chances, edges), pooled)
-
-
-def plot_overlap(self: Any, ax: Any = None) -> Any:
-    """Draw histograms of the out-of-fold propensities, and the clipping bounds.
-
-    With two arms it shows the second arm's probability among the rows of each arm.
-    With more, each arm has a lane, which shows its probability among all rows and
-    among those that got it. Where an arm has under a tenth of the rows, the axis is in
-    log-odds. Values are unclipped and rows unweighted. This needs the ``plot`` extra.
-
-    Parameters
-    ----------
-    ax : matplotlib Axes, default=None
-        Where to draw. None makes a figure.
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    variable, histograms = assigned(self._coding), self._state["kept"].get("overlap")
-    exposure = self._coding.exposures[variable]
-    if exposure.arms is None:
-        raise ValueError(
-            f"The {variable} is read as a dose, which has no propensity to plot. To "
-            "compare arms, pass a classifier as treatment_model."
-        )
-    if histograms is None:
-        raise ValueError(
-            "Every repetition failed, so there are no propensities. See failures_."
-        )
-    return overlap_plot.plot_overlap(
-        histograms, variable, exposure.arms, exposure.floors, ax
-    )
+    return len(reduce(np.union1d, rows)) if rows else 0

@@ -41,6 +41,11 @@ def count_rows(arms: np.ndarray, chances: np.ndarray, edges: np.ndarray) -> np.n
     )
 
 
+def mean_histograms(by_repetition: list[Histograms]) -> Histograms:
+    counts = np.mean([own["counts"] for own in by_repetition], axis=0)
+    return Histograms(edges=by_repetition[0]["edges"], counts=counts)
+
+
 def plot_overlap(
     histograms: Histograms,
     variable: str,

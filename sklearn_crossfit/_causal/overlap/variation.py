@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._data.dataset import Dataset
-from ..._engine.results.evidence import Evidence
 from ..._messages import listing
+from ..coding import Coding
 from ..formulas import as_columns, dose_residuals, doses
+from ..propensities import doubt_known
 
 _NO_VARIATION = 1e-10  # shares of the variance that X leaves unexplained
 _LITTLE_VARIATION = 0.05  # a flexible learner errs this much on an exact function
@@ -18,18 +18,56 @@ _SEPARATED_SHARE = 0.25
 _AUC_ROWS = 20_000
 
 
-def treatment_varies(seen: Evidence) -> str | None:
-    return varies(seen, "treatment", seen[str(seen.coding.treatment.nuisance)])
+def treatment_varies(
+    coding: Coding,
+    treatment: np.ndarray,
+    treatment_mean: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> str | None:
+    return assignable(
+        coding, "treatment", treatment, treatment_mean, sample_weight, groups
+    )
 
 
-def instrument_varies(seen: Evidence) -> str | None:
-    return varies(seen, "instrument", seen[str(seen.coding.instrument.nuisance)])
+def instrument_varies(
+    coding: Coding,
+    instrument: np.ndarray,
+    instrument_mean: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> str | None:
+    return assignable(
+        coding, "instrument", instrument, instrument_mean, sample_weight, groups
+    )
 
 
-def varies(seen: Evidence, variable: str, predicted: np.ndarray) -> str | None:
+def assignable(
+    coding: Coding,
+    variable: str,
+    values: np.ndarray,
+    predicted: np.ndarray,
+    weights: np.ndarray | None,
+    groups: np.ndarray | None,
+) -> str | None:
+    """Check that a variable is partly random, and as likely as it is stated to be."""
+    exposure = coding.exposures[variable]
+    doubts = (
+        varies(variable, values, predicted, exposure.n_arms, weights, coding.estimand),
+        doubt_known(variable, exposure, values, predicted, weights, groups),
+    )
+    return " ".join(filter(None, doubts)) or None
+
+
+def varies(
+    variable: str,
+    values: np.ndarray,
+    predicted: np.ndarray,
+    n_arms: int | None,
+    weights: np.ndarray | None,
+    estimand: str | None = None,
+) -> str | None:
     """Refuse a perfect prediction of a variable, and warn of a nearly perfect one."""
-    values, n_arms = seen[variable], seen.coding.exposures[variable].n_arms
-    weights = seen.data.variables.get("sample_weight")
     share = _least_unexplained(
         _scatter(dose_residuals(values, predicted, n_arms), weights),
         _spread(doses(values, n_arms), weights),
@@ -44,13 +82,13 @@ def varies(seen: Evidence, variable: str, predicted: np.ndarray) -> str | None:
     area = _separation(values[rows], predicted[rows], n_arms) if n_arms else 0.5
     # The ATT needs no overlap for the many controls that are unlike any treated row.
     is_separated = area >= _SEPARATED_AUC and (
-        seen.coding.estimand != "att" or share < _SEPARATED_SHARE
+        estimand != "att" or share < _SEPARATED_SHARE
     )
     if share > _LITTLE_VARIATION and not is_separated:
         return None
     figure = f"AUC = {area:.3f}" if area >= _SEPARATED_AUC else f"R² = {1 - share:.4f}"
     return (
-        f"X predicts the {variable}{seen.whose} almost perfectly (out-of-fold "
+        f"X predicts the {variable} almost perfectly (out-of-fold "
         f"{figure}), so there is hardly any overlap: the effect is barely identified, "
         f"whatever a standard error says. Look in X for the {variable} or what "
         "determines it."
@@ -68,11 +106,11 @@ def _spread(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return _scatter(columns - mean, weights)
 
 
-def check_not_collinear(data: Dataset, variable: str, names: list[Any]) -> None:
+def check_not_collinear(
+    values: np.ndarray, weights: np.ndarray | None, variable: str, names: list[Any]
+) -> None:
     """Refuse dependent columns: their models' errors would pass for variation."""
-    spread = _spread(
-        data.variables[variable].astype(float), data.variables.get("sample_weight")
-    )
+    spread = _spread(values.astype(float), weights)
     scale = np.sqrt(spread.diagonal())
     sizes, directions = np.linalg.eigh(spread / np.outer(scale, scale))
     if sizes[0] < _NO_VARIATION:

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from ..._engine.spec.settings import Aggregator
+from ..._inference.aggregation import Aggregator
 from ..._inference.influence import influence_of, per_unit
 from ..._inference.names import as_index
 from ..._inference.pooling import check_level, pooled

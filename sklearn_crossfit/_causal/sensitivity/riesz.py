@@ -6,8 +6,8 @@ whose product with the outcome has the effect as its mean.
 
 import numpy as np
 
-from ..._data.coding import Coding
 from ..._messages import warn
+from ..coding import Coding
 from ..formulas import as_columns, dose_residuals, indicators, per_arm, untrimmed
 from .bounds import Moment, mean_of, ratio_of
 
@@ -88,7 +88,7 @@ def _weights_by_arm(
             own, control = np.ones_like(own), chances[..., 1:] * control
         if coding.has_missing:
             by_arm = seen["observation"].reshape(len(chances), -1, chances.shape[2])
-            by_arm = np.maximum(by_arm, coding.details["least_observation"])
+            by_arm = np.maximum(by_arm, coding.least_observation)
             own, control = own / by_arm[..., 1:], control / by_arm[..., :1]
     own, control = np.where(stays, own, 0), np.where(stays, control, 0)
     if not (np.isfinite(own).all() and np.isfinite(control).all()):

@@ -1,12 +1,13 @@
 """What the methods of a batch must agree on: one seed, and the folds for each K."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._data.dataset import Dataset, per_unit
+from ..._learners import is_splitter
 from ..._messages import is_integer, listing
 from ..execution.jobs import Job
 from ..schedule.folds import (
@@ -18,7 +19,7 @@ from ..schedule.folds import (
     treatment_strata,
 )
 from ..schedule.partitions import as_items, fixed_partitions
-from ..spec.learners import identify, is_splitter
+from ..spec.learners import identify
 from ..spec.signatures import read_arguments
 from .counts import asked_folds, reconcile
 
@@ -46,14 +47,21 @@ def _equal(first: Any, second: Any) -> bool:
     return is_integer(first) and is_integer(second) and first == second
 
 
-def common_seed(jobs: list[Job], random_state: Any) -> int:
-    own = {job.name: job.method.settings.random_state for job in jobs}
-    state = _agree("random_state", random_state, own)
+class Seed(NamedTuple):
+    value: int
+    is_chosen: bool  # by the user, so that another run has it too
+
+
+def common_seed(random_state: Any, of_methods: dict[Any, Any]) -> Seed:
+    """Return the one seed of a batch, from the call's random_state and the methods'."""
+    state = _agree("random_state", random_state, of_methods)
     if isinstance(state, np.random.RandomState):
-        return int(state.randint(2**31 - 1))
+        return Seed(int(state.randint(2**31 - 1)), True)
     if state is None or isinstance(state, np.random.Generator):
-        return int(np.random.default_rng(state).integers(2**63))
-    return int(state)
+        return Seed(
+            int(np.random.default_rng(state).integers(2**63)), state is not None
+        )
+    return Seed(int(state), True)
 
 
 def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
@@ -63,8 +71,14 @@ def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 
 
 def _common_strata(jobs: list[Job]) -> np.ndarray | None:
-    treatments = {id(job.data.variables.get("treatment")): job.data for job in jobs}
-    first, *others = map(treatment_strata, treatments.values())
+    datasets = {
+        (id(job.data.strata), id(job.data.variables.get("treatment"))): job.data
+        for job in jobs
+    }
+    first, *others = (
+        treatment_strata(data) if data.strata is None else pd.factorize(data.strata)[0]
+        for data in datasets.values()
+    )
     return first if all(_same(first, other) for other in others) else None
 
 
@@ -96,6 +110,9 @@ def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldS
     own, asked = {job.name: job.method.settings.cv for job in jobs}, {}
     for job in jobs:
         n_folds = asked_folds(job.method.settings, job.graph)
+        is_open = n_folds is None and cv is None and own[job.name] is None
+        if is_open and not job.graph.nodes and job.data.n_rows < DEFAULT_FOLDS:
+            n_folds = 2  # with nothing to train, so few rows are no obstacle
         for value in (cv, own[job.name]):
             if is_integer(value):
                 n_folds = reconcile(n_folds, folds_without_data(value))

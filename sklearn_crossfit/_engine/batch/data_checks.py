@@ -1,33 +1,33 @@
 """Checks of a method against its data, before any fit."""
 
-from collections.abc import Collection, Iterable
-
 import numpy as np
 
 from ..._data.isolation import shared_with_arrays
 from ..._data.variables import is_numeric, level_codes
-from ..._messages import counted, quote, suggestion, warn
+from ..._messages import counted, quote, warn
 from ..execution.jobs import Job
 from ..results.panels import all_columns
 from ..schedule.folds import is_default
-from ..spec.method import Method
 from ..spec.nuisance import FunctionNuisance
-
-# They shape the folds or reach the learners, whatever the functions ask for.
-ALWAYS_USED = frozenset({"y", "treatment", "groups", "sample_weight"})
+from ..spec.specification import Specification
 
 # However many folds there are, this many rows of an arm are enough to train on.
 _ENOUGH_PER_ARM = 10
 
 
-def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
-    for name in given:
-        if name not in used and name not in ALWAYS_USED:
-            raise ValueError(
-                f"The variable {name!r} is given, but nothing uses it. Leave it out, "
-                "or ask for it by that name."
-                + suggestion(name, sorted({*used, *ALWAYS_USED}))
-            )
+def check_held_out(job: Job) -> None:
+    """Refuse fit_predict where some row has no prediction that is out of fold."""
+    if job.keep_rows and job.graph.refit and job.graph.refit.deps:
+        raise ValueError(
+            "fit_predict gives out-of-fold predictions, but with refit=True the one "
+            f"{job.graph.refit.name} model trains on every row. Set refit=False."
+        )
+    if job.keep_rows and not job.plan._layout.held_out_folds(0):
+        raise ValueError(
+            "Out-of-fold predictions need a fold that a panel never trains on, "
+            f"but the explicit train_folds cover all {job.plan.n_folds}. Raise "
+            "n_folds, or narrow the windows."
+        )
 
 
 def check_against_data(job: Job) -> None:
@@ -38,7 +38,7 @@ def check_against_data(job: Job) -> None:
     _warn_if_transformers_are_averaged(job.method)
 
 
-def _warn_if_transformers_are_averaged(method: Method) -> None:
+def _warn_if_transformers_are_averaged(method: Specification) -> None:
     if method.target.function not in (None, all_columns):
         return
     for name in method.outputs:
@@ -96,7 +96,9 @@ def _check_arm_sizes(job: Job) -> None:
     """Refuse an arm that cannot be spread over the folds."""
     data, folds, bounds = job.data, job.folds, job.bounds.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
-    if data.derivation and all(b.readout["response"] != "treatment" for b in bounds):
+    if job.has_derived_features and all(
+        b.readout["response"] != "treatment" for b in bounds
+    ):
         arms.pop("treatment", None)  # its model learns a number derived from it
     for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
         if "treatment" in (readout["by"], readout["vary"]):

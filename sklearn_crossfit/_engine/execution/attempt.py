@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._messages import counted, listing
 from ..training.binding import BoundRecipe
-from .jobs import Failure, Harvest, Job
+from .jobs import AttemptResults, Failure, Job, failure_of
 from .partition import Partition
 from .program import Program, Task
 from .tasks import Request, TaskInput, TaskResult
@@ -62,10 +62,7 @@ class Attempt:
         asked = self._asked.pop(task)
         for job, name in task.owners.items():
             if job in self.alive:
-                costs = job.costs.setdefault(name, [0, 0.0, 0.0])
-                costs[0] += outcome.was_fitted
-                costs[1] += outcome.fit_seconds
-                costs[2] += outcome.predict_seconds
+                job.add_costs(name, outcome)
         error = outcome.error or self._check_classes(task, outcome.classes)
         if error is not None:
             self._fail(task, set(task.owners), error, "fitting")
@@ -112,20 +109,14 @@ class Attempt:
         folds: tuple[int, ...] | None = None,
         n_rows: int | None = None,
     ) -> None:
-        failure = Failure(
-            repeat=self.number,
-            nuisance=nuisance,
-            train_folds=folds,
-            n_rows=n_rows,
-            error=f"{type(error).__name__}: {error}",
-        )
+        failure = failure_of(error, self.number, nuisance, folds, n_rows)
         self.mishaps[job] = failure, error
         self.alive -= {job}
 
-    def repetition(self, job: Job) -> Harvest:
+    def repetition(self, job: Job) -> AttemptResults:
         program = self.program
         sources = program.source_of[job]
-        return Harvest(
+        return AttemptResults(
             self.partition,
             {(p, f): self._predictions[sources[p], f] for p, f in program.wanted[job]},
             {

@@ -5,9 +5,12 @@ attempts, go to the pool as one flat list.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from ..._messages import CrossFitWarning
 from ..training.binding import BoundRecipe
@@ -17,29 +20,43 @@ from ..workers.notices import Digest, Notice, collecting
 from ..workers.pools import Pool, count_workers, open_pool
 from ..workers.progress import Progress
 from .attempt import Attempt
-from .jobs import Job
+from .jobs import AttemptResults, Job, failure_of
+from .partition import Partition
 from .program import Program, Task
-from .tasks import TaskResult, run_task
+from .tasks import TaskInput, TaskResult, run_task
 
 _TASKS_PER_WORKER = 64  # in a wave, so that waiting for the last of them costs little
 _PREDICTIONS_PER_WAVE = 2**24
 
 
-def execute(jobs: list[Job], seed: int, n_jobs: int | None, verbose: int) -> int:
+Summarise = Callable[[Job, AttemptResults], Any]
+
+
+def execute(
+    jobs: list[Job], summarise: Summarise, seed: int, n_jobs: int | None, verbose: int
+) -> int:
     """Run the jobs, which keep their own results; return the number of fits."""
-    run = _Run(jobs, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
+    run = _Run(jobs, summarise, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
     work = partial(run_task, run.bounds, seed, LinearSolver())
     with closing(run.progress), open_pool(work, n_jobs) as pool:
         while wave := run.next_wave():
             run.compute(wave, pool)
             while wave:
                 run.conclude(wave.pop(0))
+        run.refit(pool)
     run.digest.show()
     return run.n_fits
 
 
 class _Run:
-    def __init__(self, jobs: list[Job], n_jobs: int | None, progress: Progress) -> None:
+    def __init__(
+        self,
+        jobs: list[Job],
+        summarise: Summarise,
+        n_jobs: int | None,
+        progress: Progress,
+    ) -> None:
+        self.summarise = summarise
         self.jobs, self.n_jobs, self.progress = jobs, n_jobs, progress
         self.bounds: list[BoundRecipe] = []
         by_folds = defaultdict(list)
@@ -159,7 +176,7 @@ class _Run:
     def _summarise(self, job: Job, attempt: Attempt) -> None:
         with collecting(applied_conditions().filters) as notices:
             try:
-                result = job.summarise(job, attempt.repetition(job))
+                result = self.summarise(job, attempt.repetition(job))
             except Exception as error:
                 error.add_note(
                     f"Raised while computing {job.describe(None)} in repetition "
@@ -170,6 +187,37 @@ class _Run:
             else:
                 job.finished.append(result)
         self._report([(job, None)], "repetition", notices)
+
+    def refit(self, pool: Pool) -> None:
+        """Train on all rows the nuisances that the jobs' plans say to."""
+        jobs = [job for job in self.jobs if job.graph.refit and job.finished]
+        for job, result in pool((job, self._refit_task(job)) for job in jobs):
+            if isinstance(result, Exception):  # it could not leave its worker
+                result = TaskResult(result, was_fitted=True)
+            name, job.refitted = str(job.method.refit), result.model
+            self._report([(job, name)], "refit", result.notices)
+            job.add_costs(name, result)
+            self.n_fits += result.was_fitted
+            if (error := result.error) is not None:
+                error.add_note(
+                    f"Raised while refitting {job.describe(name)} on all rows."
+                )
+                folds = tuple(range(job.plan.n_folds))
+                failure = failure_of(error, None, name, folds, job.data.n_rows)
+                job.abandon(failure, "its refit failed")
+                job.first_error = job.first_error or error
+
+    def _refit_task(self, job: Job) -> TaskInput:
+        assert job.graph.refit is not None
+        # A mean of predictions that never saw a row has not seen it either.
+        inputs = {
+            name: [np.mean([done.oof[name] for done in job.finished], axis=0)]
+            for name in job.graph.refit.fit_deps
+        }
+        bound = self.bounds.index(job.bounds[job.graph.refit.name])
+        all_rows = Partition(np.zeros(job.data.n_rows, dtype=np.int16), 1)
+        folders = [job.cache_folder] if job.cache_folder else []
+        return TaskInput(bound, 0, all_rows, (0,), inputs, [], True, folders)
 
 
 def _why_no_replacement(job: Job, attempt: int) -> str | None:

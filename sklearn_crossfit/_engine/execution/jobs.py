@@ -1,18 +1,21 @@
 """A job: one method with its data, and the record of how its run went."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypedDict
 
-from ..._data.coding import Coding
 from ..._data.dataset import Dataset
-from ..schedule.folds import FoldSource
+from ..cache.store import cache_folder
+from ..schedule.folds import FoldSource, function_variables
 from ..schedule.graph import Graph
 from ..schedule.plan import Plan
-from ..spec.method import Method
+from ..spec.recipes import dependencies
+from ..spec.specification import Specification
 from ..training.binding import BoundRecipe
 from ..workers.notices import Notice, without_figures
 from .partition import Partition
+from .tasks import TaskResult
 
 
 class Failure(TypedDict):
@@ -23,8 +26,21 @@ class Failure(TypedDict):
     error: str
 
 
+def failure_of(
+    error: Exception,
+    repeat: int | None = None,
+    nuisance: str | None = None,
+    folds: tuple[int, ...] | None = None,
+    n_rows: int | None = None,
+) -> Failure:
+    text = f"{type(error).__name__}: {error}"
+    return Failure(
+        repeat=repeat, nuisance=nuisance, train_folds=folds, n_rows=n_rows, error=text
+    )
+
+
 @dataclass(frozen=True)
-class Harvest:
+class AttemptResults:
     """What the tasks of one attempt made for a job, in its own plan's numbering."""
 
     partition: Partition
@@ -35,22 +51,19 @@ class Harvest:
 @dataclass(eq=False)
 class Job:
     name: Hashable  # None outside crossfit_multi
-    method: Method
+    estimator: Any  # a copy, which gets the results
+    method: Specification
     graph: Graph
-    data: Dataset
-    coding: Coding
-    summarise: Callable[["Job", Harvest], Any]
-
+    given: Dataset  # as the user passed it
+    data: Dataset  # as the estimator prepared it
+    keep_rows: bool = False  # a predictor's out-of-fold values, for fit_predict
     # Set by the batch.
     folds: FoldSource = field(init=False)
     plan: Plan = field(init=False)
     n_repeats: int = field(init=False)
     bounds: dict[str, BoundRecipe] = field(init=False)
-    # For each nuisance, what identifies its fits and its predictions across jobs.
-    identities: dict[str, tuple[Hashable, Hashable]] = field(init=False)
-    watched: list[int] = field(init=False)  # instances that predict held-out folds
-    cache_folder: str | None = field(init=False)
-
+    # Set by the run.
+    refitted: Any = None
     finished: list[Any] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)  # before the run, already shown
@@ -60,6 +73,42 @@ class Job:
     stop_reason: str | None = None
     # For each nuisance: fits, seconds to fit, seconds to predict.
     costs: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def is_analysis(self) -> bool:
+        """Whether doubts about its features and probabilities apply without a score."""
+        return bool(self.estimator._is_analysis)
+
+    @property
+    def has_derived_features(self) -> bool:
+        return self.data.X is not self.given.X
+
+    @property
+    def consumed(self) -> set[str]:
+        """The given variables that the estimator has turned into others."""
+        return self.given.variables.keys() - self.data.variables.keys()
+
+    def variables_used(self, batch_cv: Any) -> set[str]:
+        for_folds = map(function_variables, (self.method.settings.cv, batch_cv))
+        required = self.estimator.required_variables or ()
+        return self.method.variable_names().union(self.consumed, required, *for_folds)
+
+    @cached_property
+    def cache_folder(self) -> str | None:
+        return cache_folder(self.method.settings.memory)
+
+    @cached_property
+    def watched(self) -> list[int]:
+        """The instances whose predictions for held-out folds are needed."""
+        layout = self.plan._layout
+        inspected = dependencies(self.method.inspections, self.bounds)
+        return [
+            position
+            for name, position in layout.representatives().items()
+            if name in (*layout.outputs, *inspected)
+            or self.bounds[name].readout["response"]
+            or self.bounds[name].readout["vary"]
+        ]
 
     @property
     def max_fail(self) -> int:
@@ -73,12 +122,23 @@ class Job:
     def n_missing(self) -> int:
         return 0 if self.stop_reason else self.n_repeats - len(self.finished)
 
+    def add_costs(self, nuisance: str, result: TaskResult) -> None:
+        costs = self.costs.setdefault(nuisance, [0, 0.0, 0.0])
+        costs[0] += result.was_fitted
+        costs[1] += result.fit_seconds
+        costs[2] += result.predict_seconds
+
     def record_failure(self, failure: Failure, error: Exception) -> None:
         self.failures.append(failure)
         if self.first_error is None:
             self.first_error = error
         if len(self.failures) > self.max_fail:
             self.stop_reason = f"more than max_fail={self.max_fail} repetitions failed"
+
+    def abandon(self, failure: Failure, reason: str) -> None:
+        """Give up the finished repetitions, since a step after them has failed."""
+        self.failures.append(failure)
+        self.finished, self.stop_reason = [], reason
 
     def add_doubt(self, text: str, nuisance: str | None) -> None:
         """Keep a warning, unless an earlier one differs only in its figures."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..training.binding import BoundRecipe
 from .jobs import Job
+from .sharing import identities
 
 
 class Source(NamedTuple):
@@ -52,7 +53,7 @@ class Program:
         steps = job.plan._steps
         kinds = {
             name: [self._kinds.setdefault(key, len(self._kinds)) for key in keys]
-            for name, keys in job.identities.items()
+            for name, keys in identities(job, alone=len(self.jobs) == 1).items()
         }
         tasks = self.task_of[job] = {}
         sources = self.source_of[job] = []

@@ -1,30 +1,25 @@
 """Estimate mode: the estimate and its standard error, from the repetitions."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import DTypeLike
 
-from ..._data.coding import Coding
-from ..._data.dataset import Dataset
 from ..._inference.aggregation import aggregate, labelled, present, tabulate
 from ..._inference.pooling import pool
 from ..._inference.row_scores import RowScores
-from ..._inference.solving import Solution, Solved
-from ..._messages import counted
+from ..._inference.solving import Solution
 from ..execution.jobs import Job
-from .stderr_checks import doubts_about_stderr
 
 
-def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
-    """`names` are the parameters to report, which are the first of the score's."""
-    done, target = job.finished, job.method.target
+def estimate_attributes(job: Job) -> dict[str, Any]:
+    """Return `estimate_`, and the attributes that go with it."""
+    done = job.finished
     shape = (len(done), job.plan.n_folds)
-    values = [repetition.value for repetition in done]
     if not done:
-        several = names is not None and len(names) > 1
-        estimate = pd.Series(np.nan, _named(job, names)) if several else np.nan
+        names = _parameter_names(job)
+        estimate = pd.Series(np.nan, names) if len(names) > 1 else np.nan
         return {
             "estimate_": estimate,
             "stderr_": estimate * np.nan,
@@ -32,18 +27,9 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
             "repeat_stderrs_": np.empty(0),
             "panel_estimates_": np.empty(shape),
         }
-    if isinstance(values[0], Solved):
-        k = len(values[0].solution.estimate)
-        reported = _named(job, names or (["estimate"] if k == 1 else list(range(k))))
-        return _from_solutions(job, reported) | _row_state(job, reported)
-    asked = (*target.names, *target.optional)
-    if "sample_weight" in job.data.variables and "sample_weight" not in asked:
-        job.warnings.append(
-            "sample_weight reached the learners, but the target has no such argument, "
-            "so the estimate is not weighted. Add the argument, or return a "
-            "LinearScore, which is weighted for you."
-        )
-    aggregator = job.method.settings.aggregate_repeats
+    if done[0].solved:
+        return _from_solutions(job, shape)
+    values, aggregator = [r.value for r in done], job.method.settings.aggregate_repeats
     panels = [value for repetition in done for value in repetition.panel_values]
     return {
         "estimate_": present(aggregate("aggregate_repeats", aggregator, values)),
@@ -52,71 +38,58 @@ def estimate_attributes(job: Job, names: list[Any] | None) -> dict[str, Any]:
     }
 
 
-def _named(job: Job, names: Any) -> list[Any] | pd.MultiIndex:
-    if job.coding.outcomes is None:
-        return list(names)
-    return pd.MultiIndex.from_tuples(names, names=["outcome", "effect"])
+def _parameter_names(job: Job) -> list[Hashable] | pd.MultiIndex:
+    """Name the parameters to report, which are the first columns of the score."""
+    names, done = job.method.declared.parameters, job.finished
+    if names is not None:
+        return names if isinstance(names, pd.MultiIndex) else list(names)
+    if not done:
+        return ["estimate"]
+    k = len(done[0].solved.solution.estimate)
+    return done[0].names or (["estimate"] if k == 1 else list(range(k)))
 
 
-def _from_solutions(job: Job, names: list[Any] | pd.MultiIndex) -> dict[str, Any]:
-    done, chosen = job.finished, slice(len(names))
-    shape = (len(done), job.plan.n_folds)
-    solutions = [repetition.value.solution for repetition in done]
+def pooled_solution(job: Job) -> Solution:
+    """Pool the repetitions' solutions, for the parameters that are reported."""
+    solutions = [repetition.solved.solution for repetition in job.finished]
     pooled = pool(solutions, job.method.settings.aggregate_repeats)
+    k = len(_parameter_names(job))
+    return pooled._replace(estimate=pooled.estimate[:k], stderr=pooled.stderr[:k])
+
+
+def _from_solutions(job: Job, shape: tuple[int, int]) -> dict[str, Any]:
+    names, pooled = _parameter_names(job), pooled_solution(job)
+    solutions = [repetition.solved.solution for repetition in job.finished]
 
     def arrange(values: Any, shape: tuple[int, ...] = ()) -> Any:
-        values = np.asarray(values)[..., chosen]
+        values = np.asarray(values)[..., : len(names)]
         if len(names) == 1:
             return values.reshape(shape) if shape else float(values[0])
         return labelled(values, shape, names) if shape else pd.Series(values, names)
 
-    job.warnings += doubts_about_stderr(
-        job, Solution(pooled.estimate[chosen], pooled.stderr[chosen], pooled.leverage)
-    )
     return {
         "estimate_": arrange(pooled.estimate),
         "stderr_": arrange(pooled.stderr),
         "repeat_estimates_": arrange([s.estimate for s in solutions], shape[:1]),
         "repeat_stderrs_": arrange([s.stderr for s in solutions], shape[:1]),
-        "panel_estimates_": arrange([r.panel_values for r in done], shape),
-        "unreported": np.array([pooled.estimate, pooled.stderr])[:, len(names) :],
+        "panel_estimates_": arrange([r.panel_values for r in job.finished], shape),
     }
 
 
-def _row_state(job: Job, names: list[Any] | pd.MultiIndex) -> dict[str, Any]:
-    solved = [repetition.value for repetition in job.finished]
-    variables = variables_to_keep(job.data, job.coding)
-    unseen, note = np.empty(0, dtype=int), None
-    if job.coding.trim:
-        trimmed = [repetition.kept["n_trimmed"][0] for repetition in job.finished]
-        unseen, n_trimmed = trimmed[0], len(np.unique(np.concatenate(trimmed)))
-        note = f"{counted(n_trimmed, 'row')} trimmed"
-    if "observed" in variables:
-        observed = variables["observed"].reshape(job.data.n_rows, -1)
-        unseen = np.union1d(unseen, np.flatnonzero(~observed.any(axis=1)))
-    scores = RowScores(
+def row_scores(job: Job) -> RowScores | None:
+    """Return each row's terms of the score, if the target returned one."""
+    solved = [repetition.solved for repetition in job.finished]
+    if not (solved and solved[0]):
+        return None
+    weights = job.data.variables.get("sample_weight")
+    return RowScores(
         terms=[own.terms for own in solved],
         estimates=np.array([own.solution.estimate for own in solved]),
-        names=names,
-        weights=variables.get("sample_weight"),
+        names=_parameter_names(job),
+        weights=None if weights is None else weights.copy(),  # the user's may change
         clusters=job.folds.groups,
         index=job.data.index,
         aggregator=job.method.settings.aggregate_repeats,
-        unseen=unseen,
-        note=note,
+        unseen=np.empty(0, dtype=int),
+        note=None,
     )
-    return {"scores": scores, "variables": variables}
-
-
-def variables_to_keep(data: Dataset, coding: Coding) -> dict[str, np.ndarray]:
-    """Copy what follow-up questions read, since the user may change the originals."""
-    types: dict[str, DTypeLike] = {"sample_weight": float}
-    for name, exposure in coding.exposures.items():
-        types |= {"y": float, "observed": bool}
-        types[name] = np.min_scalar_type(exposure.n_arms) if exposure.n_arms else float
-        if exposure.is_known:
-            types[str(exposure.nuisance)] = float
-    given = data.variables
-    return {
-        name: given[name].astype(own) for name, own in types.items() if name in given
-    }

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.containers import is_sparse, stack_rows
 from ..._data.rows import Rows
-from ..execution.jobs import Harvest, Job
+from ..execution.jobs import AttemptResults, Job
 from ..execution.partition import Partition
 
 
@@ -29,23 +29,25 @@ def in_row_order(parts: list[Any], partition: Partition) -> Any:
     return result
 
 
-def panel_rows(job: Job, harvest: Harvest, panel: int, folds: tuple[int, ...]) -> Rows:
+def panel_rows(
+    job: Job, results: AttemptResults, panel: int, folds: tuple[int, ...]
+) -> Rows:
     """Return these folds' rows, with the panel's predictions for the target."""
     chosen, outputs = job.plan._steps.panels[panel], job.plan._layout.outputs
     parts = {
-        name: [harvest.predictions[chosen[position], fold] for fold in folds]
+        name: [results.predictions[chosen[position], fold] for fold in folds]
         for name, position in outputs.items()
     }
     if len(folds) == 1:
         values = {name: part[0] for name, part in parts.items()}
-        return Rows(job.data, harvest.partition.fold_rows(folds[0]), values)
-    positions = np.concatenate([harvest.partition.fold_rows(fold) for fold in folds])
+        return Rows(job.data, results.partition.fold_rows(folds[0]), values)
+    positions = np.concatenate([results.partition.fold_rows(fold) for fold in folds])
     order = np.argsort(positions)
     values = {name: stack_rows(part)[order] for name, part in parts.items()}
     return Rows(job.data, positions[order], values)
 
 
-def out_of_fold(job: Job, harvest: Harvest, position: int) -> Any:
+def out_of_fold(job: Job, results: AttemptResults, position: int) -> Any:
     """Return each row's mean prediction over the panels that hold it out.
 
     None if the shape differs between fits, as a vocabulary's does.
@@ -53,7 +55,7 @@ def out_of_fold(job: Job, harvest: Harvest, position: int) -> Any:
     by_fold: list[list[Any]] = [[] for _ in range(job.plan.n_folds)]
     for chosen, folds in zip(job.plan._steps.panels, held_out_folds(job), strict=True):
         for fold in folds:
-            by_fold[fold].append(harvest.predictions[chosen[position], fold])
+            by_fold[fold].append(results.predictions[chosen[position], fold])
     if len({part.shape[1:] for parts in by_fold for part in parts}) > 1:
         return None
     averaged = [
@@ -62,10 +64,12 @@ def out_of_fold(job: Job, harvest: Harvest, position: int) -> Any:
         else sum(part * 1.0 for part in parts) / len(parts)
         for parts in by_fold
     ]
-    return in_row_order(averaged, harvest.partition)
+    return in_row_order(averaged, results.partition)
 
 
-def uses(job: Job, harvest: Harvest, name: str) -> Iterator[tuple[np.ndarray, Any]]:
+def uses(
+    job: Job, results: AttemptResults, name: str
+) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield the rows and values of each prediction that a fit or the target got."""
     steps, outputs = job.plan._steps, job.plan._layout.outputs
     used = {
@@ -80,4 +84,4 @@ def uses(job: Job, harvest: Harvest, name: str) -> Iterator[tuple[np.ndarray, An
         for chosen, folds in zip(steps.panels, held_out_folds(job), strict=True):
             used.update((chosen[outputs[name]], fold) for fold in folds)
     for predictor, fold in used:
-        yield harvest.partition.fold_rows(fold), harvest.predictions[predictor, fold]
+        yield results.partition.fold_rows(fold), results.predictions[predictor, fold]

@@ -10,7 +10,7 @@ from ..._data.dataset import Dataset
 from ..._data.rows import Rows
 from ..._data.variables import check_finite
 from ..._inference.aggregation import combine
-from ..execution.jobs import Harvest, Job
+from ..execution.jobs import AttemptResults, Job
 from ..spec.settings import Aggregator
 from ..spec.signatures import Call
 from ..training.readout import Readout, check_one_per_row, predict_rows
@@ -25,11 +25,11 @@ class Panel(TypedDict):
     instances: dict[str, int]  # the step that stands for each instance
 
 
-def fitted_panels(job: Job, harvest: Harvest) -> list[Panel]:
-    return [_fitted_panel(job, harvest, chosen) for chosen in job.plan._steps.panels]
+def fitted_panels(job: Job, results: AttemptResults) -> list[Panel]:
+    return [_fitted_panel(job, results, chosen) for chosen in job.plan._steps.panels]
 
 
-def _fitted_panel(job: Job, harvest: Harvest, chosen: tuple[int, ...]) -> Panel:
+def _fitted_panel(job: Job, results: AttemptResults, chosen: tuple[int, ...]) -> Panel:
     layout, predictors = job.plan._layout, job.plan._steps.predictors
     steps: list[tuple[str, Any, dict[str, int]]] = []
     placed: dict[tuple[int, int], int] = {}
@@ -45,7 +45,7 @@ def _fitted_panel(job: Job, harvest: Harvest, chosen: tuple[int, ...]) -> Panel:
                 for name, feed in zip(instance.node.predict_deps, feeds, strict=True)
             }
             placed[position, predictor] = len(steps)
-            steps.append((instance.node.name, harvest.models[fit], inputs))
+            steps.append((instance.node.name, results.models[fit], inputs))
         return placed[position, predictor]
 
     numbers = [place(position, predictor) for position, predictor in enumerate(chosen)]

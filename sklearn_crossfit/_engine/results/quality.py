@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.containers import to_numpy
 from ..._data.rows import Rows
-from ..._data.variables import level_codes
+from ..._data.variables import check_complete, level_codes
 from ..spec.signatures import Call
 from ..training.readout import Readout
 
@@ -73,6 +73,7 @@ def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Qua
     for observed, guess, own in pairs:
         if not len(own):
             return Quality(np.nan, np.nan)
+        check_complete(str(readout["response"]), observed)
         weights = own["sample_weight"] if own.has_variable("sample_weight") else None
         parts.append(r_squared(observed, guess, weights, pooled))
     if len(parts) == 1:

@@ -1,7 +1,7 @@
 """What is kept of one repetition, once its fits have run."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 from ..._data.rows import Rows
 from ..._data.variables import check_finite
 from ..._inference.aggregation import aggregate, check_value
-from ..._inference.linear_score import LinearScore, OnAllRows
+from ..._inference.linear_score import LinearScore
 from ..._inference.score import Score
-from ..._inference.solving import solve_panels
-from ..execution.jobs import Harvest, Job
-from .evidence import Check, Evidence, Pooling
+from ..._inference.solving import Solved, solve_panels
+from ..diagnostics.calibration import calibration
+from ..execution.jobs import AttemptResults, Job
+from .checks import run_checks
 from .held_out import held_out_folds, in_row_order, out_of_fold, panel_rows, uses
 from .panels import Panel, combine_rows, fitted_panels, row_values
 from .quality import Quality, nuisance_quality
@@ -25,41 +26,42 @@ _FEWEST_ROWS = 32  # in fewer, an effect may be exactly zero by chance
 
 @dataclass
 class Repetition:
+    """One split into folds, and all that was computed on it."""
+
     labels: np.ndarray
     oof: dict[str, Any] = field(default_factory=dict)
     quality: dict[str, Quality] = field(default_factory=dict)
     unvaried: set[str] = field(default_factory=set)  # nuisances that ignore `vary`
     panels: list[Panel] | None = None
     panel_values: list[Any] = field(default_factory=list)
-    value: Any = None  # Solved for a score; out-of-fold rows in predict mode
+    solved: Solved | None = None  # if the target returns a score
+    value: Any = None  # of any other target; in predict mode, one for each row
     names: list[Any] | None = None  # of the parameters or columns
     n_columns: int | None = None  # in predict mode
     warnings: list[str | None] = field(default_factory=list)  # one for each check
-    kept: dict[str, tuple[Any, Pooling]] = field(default_factory=dict)
+    measures: dict[str, Any] = field(default_factory=dict)
 
 
-def summarise(
-    job: Job, harvest: Harvest, checks: Sequence[Check], keep_rows: bool
-) -> Repetition:
-    """`keep_rows` keeps a predictor's out-of-fold values, for fit_predict."""
-    done, layout = Repetition(harvest.partition.labels), job.plan._layout
+def summarise(job: Job, results: AttemptResults) -> Repetition:
+    """Rate the nuisances, run the checks, and evaluate the target."""
+    done, layout = Repetition(results.partition.labels), job.plan._layout
     if job.keep_models:
-        done.panels = fitted_panels(job, harvest)
+        done.panels = fitted_panels(job, results)
     if not layout.held_out_folds(0):
         return done
     oof = {
-        layout.instances[position].node.name: out_of_fold(job, harvest, position)
+        layout.instances[position].node.name: out_of_fold(job, results, position)
         for position in job.watched
     }
     done.oof = {name: oof[name] for name in layout.outputs}
     _assess(done, job, oof)
-    used = partial(uses, job, harvest)
-    evidence = Evidence(job.data, job.coding, oof, used, job.whose, done.kept)
-    done.warnings = [check(evidence) for check in checks]
-    if job.method.settings.mode == "predict":
-        _predict(done, job, harvest, keep_rows)
-    else:
-        _estimate(done, job, harvest)
+    done.warnings, done.measures = run_checks(job, oof, partial(uses, job, results))
+    if job.method.settings.mode == "estimate":
+        _estimate(done, job, results)
+    elif not (job.graph.refit and job.graph.refit.deps):  # which only the refit gives
+        _predict(done, job, results)
+    if job.is_analysis or done.solved:
+        done.warnings.append(calibration(job, oof))
     return done
 
 
@@ -76,25 +78,23 @@ def _assess(done: Repetition, job: Job, oof: dict[str, Any]) -> None:
             done.unvaried.add(name)
 
 
-def _predict(done: Repetition, job: Job, harvest: Harvest, keep_rows: bool) -> None:
+def _predict(done: Repetition, job: Job, results: AttemptResults) -> None:
     by_fold: list[list[np.ndarray]] = [[] for _ in range(job.plan.n_folds)]
     for panel, folds in enumerate(held_out_folds(job)):
         for fold in folds:
-            rows = panel_rows(job, harvest, panel, (fold,))
+            rows = panel_rows(job, results, panel, (fold,))
             values, done.names = row_values(job.method.target, rows)
             by_fold[fold].append(values)
     aggregator = job.method.settings.aggregate_panels
     combined = [combine_rows(aggregator, values) for values in by_fold]
     done.n_columns = math.prod(combined[0].shape[1:])
-    if keep_rows:
-        done.value = in_row_order(combined, harvest.partition)
+    if job.keep_rows:
+        done.value = in_row_order(combined, results.partition)
 
 
-def _estimate(done: Repetition, job: Job, harvest: Harvest) -> None:
-    evaluate = (
-        _at_once if isinstance(job.method.target.function, OnAllRows) else _by_panel
-    )
-    positions, values = zip(*evaluate(done, job, harvest), strict=True)
+def _estimate(done: Repetition, job: Job, results: AttemptResults) -> None:
+    evaluate = _at_once if job.method.declared.all_rows else _by_panel
+    positions, values = zip(*evaluate(done, job, results), strict=True)
     for kind in (LinearScore, Score):
         if len({isinstance(value, kind) for value in values}) > 1:
             raise ValueError(
@@ -102,9 +102,14 @@ def _estimate(done: Repetition, job: Job, harvest: Harvest) -> None:
             )
     if isinstance(values[0], LinearScore | Score):
         weights, n_rows = job.data.variables.get("sample_weight"), job.data.n_rows
-        done.value = solve_panels(values, positions, n_rows, weights, job.folds.groups)
-        done.panel_values = done.value.panel_estimates
+        done.solved = solve_panels(values, positions, n_rows, weights, job.folds.groups)
+        done.panel_values = done.solved.panel_estimates
         done.names = None if values[0].names is None else list(values[0].names)
+        names, k = job.method.declared.parameters, len(done.solved.solution.estimate)
+        if names is not None and not 0 < len(names) <= k:
+            raise ValueError(
+                f"The method names {len(names)} parameters, but its score has {k}."
+            )
     else:
         done.panel_values = list(values)
         aggregator = job.method.settings.aggregate_panels
@@ -112,10 +117,10 @@ def _estimate(done: Repetition, job: Job, harvest: Harvest) -> None:
 
 
 def _by_panel(
-    done: Repetition, job: Job, harvest: Harvest
+    done: Repetition, job: Job, results: AttemptResults
 ) -> Iterator[tuple[np.ndarray, Any]]:
     for panel, folds in enumerate(held_out_folds(job)):
-        rows = panel_rows(job, harvest, panel, folds)
+        rows = panel_rows(job, results, panel, folds)
         try:
             value = _checked(job.method.target(rows), len(rows))
         except Exception as error:
@@ -125,12 +130,16 @@ def _by_panel(
 
 
 def _at_once(
-    done: Repetition, job: Job, harvest: Harvest
+    done: Repetition, job: Job, results: AttemptResults
 ) -> Iterator[tuple[np.ndarray, Any]]:
     rows = Rows(job.data, np.arange(job.data.n_rows), done.oof)
     score = _checked(job.method.target(rows), len(rows))
+    if not isinstance(score, LinearScore):
+        raise TypeError(
+            f"With all_rows=True the target must return a LinearScore; got {score!r}."
+        )
     for folds in held_out_folds(job):
-        positions = np.concatenate([harvest.partition.fold_rows(f) for f in folds])
+        positions = np.concatenate([results.partition.fold_rows(f) for f in folds])
         yield positions, score._take(positions)
 
 

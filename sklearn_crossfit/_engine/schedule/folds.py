@@ -11,8 +11,8 @@ import pandas as pd
 from ..._data.dataset import Dataset
 from ..._data.rows import Rows
 from ..._data.variables import is_discrete
+from ..._learners import is_splitter
 from ..._messages import counted, is_integer, suggestion, warn
-from ..spec.learners import is_splitter
 from ..spec.signatures import read_arguments
 from . import partitions
 from .assignment import deal_groups, deal_rows

@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..spec.method import Method
 from ..spec.recipes import dependencies
+from ..spec.specification import Specification
 
 
 class Node(NamedTuple):
@@ -61,7 +61,7 @@ class Graph(NamedTuple):
         return owners
 
 
-def build_graph(method: Method, named_inputs: bool = True) -> Graph:
+def build_graph(method: Specification, named_inputs: bool = True) -> Graph:
     """`named_inputs` says whether learners see their inputs' names, as in a frame."""
     recipes = method.recipes
     nodes: dict[str, Node] = {}

@@ -11,9 +11,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from ..._compat import signature
-from .learners import Path, is_estimator, is_from_sklearn, is_search, is_splitter
-from .nuisance import Nuisance
-from .requests import (
+from ..._learners import is_estimator, is_search, is_splitter
+from ..._requests import (
     consumes,
     parts_of,
     request_unset,
@@ -21,6 +20,8 @@ from .requests import (
     routing_of,
     stated_requests,
 )
+from .learners import Path, is_from_sklearn
+from .nuisance import Nuisance
 
 _BAGGED = {  # the learner that each one uses by default
     BaggingClassifier: DecisionTreeClassifier,

@@ -7,32 +7,23 @@ from types import FunctionType, NoneType
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import Tags, get_tags
 
 from ..._compat import (
     declared_outside_parameters,
     literals,
     signature,
-    untagged_estimator_type,
 )
 from ..._data.isolation import pickle_recipe, private_copy, survives_deepcopy
+from ..._learners import is_classifier, is_estimator, is_splitter
 
 # Steps from a learner to one of its parts: parameter names, indices and dict keys.
 Path = tuple[Any, ...]
 
 _SCALARS = frozenset({NoneType, bool, int, str, bytes})
 _PLAIN_VALUES = _SCALARS | {float}
-
-
-def is_estimator(value: Any) -> bool:
-    return hasattr(value, "get_params") and not isinstance(value, type)
-
-
-def is_splitter(value: Any) -> bool:
-    return hasattr(value, "split") and hasattr(value, "get_n_splits")
 
 
 def is_from_sklearn(value: Any) -> bool:
@@ -47,33 +38,6 @@ def runs_own_code(learner: Any, *methods: str) -> bool:
             if name in vars(learner) or not home.startswith("sklearn."):
                 return False
     return True
-
-
-def is_search(learner: Any) -> bool:
-    """Tell whether a learner tunes another, as `GridSearchCV` does."""
-    return all(hasattr(learner, name) for name in ("estimator", "cv", "refit"))
-
-
-def tags_of(learner: Any) -> Tags | None:
-    """Return the tags, or None for a learner that has none or is misconfigured."""
-    try:
-        return get_tags(learner)
-    except (AttributeError, TypeError, ValueError, IndexError):
-        return None
-
-
-def is_classifier(learner: Any) -> bool:
-    """Like scikit-learn's function, but also for a learner that lacks tags."""
-    tags = tags_of(learner)
-    if kind := (tags and tags.estimator_type) or untagged_estimator_type(learner):
-        return bool(kind == "classifier")
-    if isinstance(learner, ClassifierMixin | RegressorMixin):  # after BaseEstimator
-        return isinstance(learner, ClassifierMixin)
-    if isinstance(learner, Pipeline) and tags is not None and learner.steps:
-        return is_classifier(learner.steps[-1][1])
-    if is_search(learner) or isinstance(learner, FrozenEstimator):
-        return is_classifier(learner.estimator)
-    return hasattr(learner, "predict_proba")
 
 
 @cache
@@ -258,12 +222,3 @@ def _walk_estimator(learner: Any, path: Path, found: Anatomy) -> Hashable:
         key,
         identify(declared_outside_parameters(learner)),
     )
-
-
-def set_parameter(part: Any, name: str, value: Any) -> None:
-    """Set a parameter of a learner or a splitter."""
-    own = getattr(type(part), "set_params", BaseEstimator.set_params)
-    if own is BaseEstimator.set_params:
-        setattr(part, name, value)  # all that it would do, without reading signatures
-    else:
-        part.set_params(**{name: value})

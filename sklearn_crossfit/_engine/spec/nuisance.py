@@ -54,6 +54,9 @@ class Nuisance(DiagramMixin, BaseEstimator):
         Another nuisance, on whose training window this one trains. It then takes no
         folds of its own, under any allocation. If one of the two feeds the other,
         that input is nested. It cannot be combined with ``train_folds``.
+    columnwise : bool, default=False
+        Whether each column of the response gets a model of its own, all on this
+        nuisance's window. ``rows`` and ``weight`` may then have a column for each too.
 
     Examples
     --------
@@ -79,6 +82,7 @@ class Nuisance(DiagramMixin, BaseEstimator):
         train_folds: int | None = None,
         fit_params: Mapping[str, Any] | None = None,
         window_of: str | None = None,
+        columnwise: bool = False,
     ) -> None:
         self.estimator = estimator
         self.response = response
@@ -92,21 +96,15 @@ class Nuisance(DiagramMixin, BaseEstimator):
         self.train_folds = train_folds
         self.fit_params = fit_params
         self.window_of = window_of
+        self.columnwise = columnwise
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"window_of": None, **state})  # format 1 lacks it
+        # Earlier formats lack these parameters.
+        super().__setstate__({"window_of": None, "columnwise": False, **state})
 
     def _named_learners(self) -> dict[str, Any]:
         response = getattr(self.response, "__name__", self.response)
         return {f"response: {response}": self.estimator}
-
-
-class ColumnwiseNuisance(Nuisance):
-    """One model per column of the response, all on one window.
-
-    `rows` and `weight` may have a column for each too. This is how several arms or
-    treatments share a node, so that the least K does not grow with them.
-    """
 
 
 class FunctionNuisance(BaseEstimator):

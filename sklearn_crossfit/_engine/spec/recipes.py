@@ -6,10 +6,11 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 
+from ..._learners import is_classifier, is_estimator
 from ..._messages import check_count
-from .learners import Anatomy, dissect, identify, is_classifier, is_estimator
-from .nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
-from .requests import requested_variables
+from ..._requests import requested_variables
+from .learners import Anatomy, dissect, identify
+from .nuisance import FunctionNuisance, Nuisance
 from .signatures import Call, as_call
 
 
@@ -37,7 +38,7 @@ class Recipe:
             return calls
         options = (declared.features, declared.vary, declared.fit_params or None)
         return (
-            isinstance(declared, ColumnwiseNuisance),
+            bool(declared.columnwise),
             self.anatomy.key,
             identify(options),
             self.inputs if named_inputs else None,
@@ -196,6 +197,8 @@ def _check_options(name: str, declared: Nuisance) -> tuple[str, ...]:
             f"Nuisance {name!r} has its own response {declared.response!r} among its "
             "inputs, so it would only copy it. Remove it from inputs."
         )
+    if declared.columnwise and declared.response is None:
+        raise ValueError(f"Nuisance {name!r} is columnwise, so it needs a response.")
     if not isinstance(declared.fit_params, Mapping | None):
         raise TypeError(f"fit_params of nuisance {name!r} must be a dict.")
     for key in declared.fit_params or ():
@@ -208,9 +211,9 @@ def _check_options(name: str, declared: Nuisance) -> tuple[str, ...]:
 
 
 def _check_frozen(name: str, declared: Nuisance) -> None:
-    if isinstance(declared, ColumnwiseNuisance):
+    if declared.columnwise:
         raise ValueError(
-            f"Nuisance {name!r} needs a model for each arm or treatment, which one "
+            f"Nuisance {name!r} needs a model for each column, which one "
             "frozen estimator cannot give. Remove the FrozenEstimator."
         )
     for option in ("train_folds", "window_of", "by", "rows", "weight", "fit_params"):

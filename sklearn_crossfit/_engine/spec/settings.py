@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 
 from ..._inference.aggregation import Aggregator as Aggregator
-from ..._messages import check_choice, check_count, is_integer
+from ..._messages import check_choice, check_count, check_run_options, is_integer
 
 ALLOCATIONS = ("overlap", "disjoint", "independence")
 MAX_REPEATS = 10_000  # of those that are asked for, and of those that may fail
@@ -93,18 +93,3 @@ class Settings:
 
 def _is_min(value: Any) -> bool:
     return isinstance(value, str) and value == "min"
-
-
-def check_run_options(n_jobs: Any, random_state: Any, verbose: Any) -> None:
-    if not (n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)):
-        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
-    generators = np.random.RandomState | np.random.Generator | None
-    if not isinstance(random_state, generators) and not (
-        is_integer(random_state) and random_state >= 0
-    ):
-        raise ValueError(
-            "random_state must be None, a non-negative integer or a NumPy random "
-            f"generator; got {random_state!r}."
-        )
-    if not isinstance(verbose, bool):
-        check_count("verbose", verbose, 0)

@@ -79,6 +79,11 @@ def read_arguments(
     return required, optional
 
 
+def takes_any_keyword(function: Callable[..., Any]) -> bool:
+    parameters = signature(function).parameters.values()
+    return any(own.kind is own.VAR_KEYWORD for own in parameters)
+
+
 def as_call(
     source: Any, purpose: str, renamed: Mapping[str, str] | None = None
 ) -> Call:

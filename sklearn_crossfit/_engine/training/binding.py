@@ -12,19 +12,14 @@ from ..._data import containers
 from ..._data.columns import select_features
 from ..._data.dataset import Dataset
 from ..._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
+from ..._learners import is_classifier
 from ..._messages import listing
 from ..spec.fit_keywords import Routes, find_routes
-from ..spec.learners import (
-    Anatomy,
-    fresh_clone,
-    is_classifier,
-    plain_steps,
-    runs_own_code,
-)
-from ..spec.method import Method
-from ..spec.nuisance import ColumnwiseNuisance, FunctionNuisance, Nuisance
+from ..spec.learners import Anatomy, fresh_clone, plain_steps, runs_own_code
+from ..spec.nuisance import FunctionNuisance, Nuisance
 from ..spec.recipes import Recipe
 from ..spec.signatures import Call
+from ..spec.specification import Specification
 from .naming import name_appended
 from .readout import Readout
 from .seeds import response_label
@@ -72,7 +67,7 @@ class BoundRecipe:
         return repr((readout["features"], names, self.is_event))
 
 
-def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
+def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
     readout = Readout(
         name=recipe.name,
         predict=None,
@@ -84,7 +79,7 @@ def bind(recipe: Recipe, method: Method, data: Dataset) -> BoundRecipe:
         by=None,
         vary=None,
         levels=[],
-        columnwise=isinstance(recipe.declared, ColumnwiseNuisance),
+        columnwise=bool(getattr(recipe.declared, "columnwise", False)),
         classes=None,
         response=None,
         rows=None,
@@ -162,7 +157,11 @@ def _discrete_levels(variable: str, values: np.ndarray, purpose: str) -> list[An
 
 
 def _read_response(
-    readout: Readout, recipe: Recipe, method: Method, data: Dataset, classifies: bool
+    readout: Readout,
+    recipe: Recipe,
+    method: Specification,
+    data: Dataset,
+    classifies: bool,
 ) -> None:
     declared = recipe.declared
     assert isinstance(declared, Nuisance)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..spec.learners import follow, set_parameter
+from ..._learners import set_parameter
+from ..spec.learners import follow
 from ..workers.conditions import applied_conditions
 from .binding import BoundRecipe
 

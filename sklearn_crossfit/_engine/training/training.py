@@ -10,9 +10,10 @@ from sklearn.dummy import DummyClassifier
 from ..._data.containers import take_rows
 from ..._data.isolation import private_copy
 from ..._data.rows import Rows
+from ..._learners import set_parameter
 from ..._messages import counted, warn
 from ..cache.store import FitCache
-from ..spec.learners import follow, fresh_clone, set_parameter
+from ..spec.learners import follow, fresh_clone
 from ..workers.notices import collecting
 from .binding import BoundRecipe
 from .cells import Cell, classes_in, split_window

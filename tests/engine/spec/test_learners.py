@@ -14,7 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Bunch
 
-from sklearn_crossfit._engine.spec.learners import dissect, is_classifier
+from sklearn_crossfit._engine.spec.learners import dissect
+from sklearn_crossfit._learners import is_classifier
 
 
 class Slotted:

@@ -16,7 +16,6 @@ from sklearn_crossfit import (
     CrossFitWarning,
     Nuisance,
 )
-from sklearn_crossfit._engine.spec.nuisance import ColumnwiseNuisance
 
 # The outcomes here are noise, about which the estimators have their doubts.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_crossfit.CrossFitWarning")
@@ -85,7 +84,7 @@ def test_columns_come_before_levels_and_may_be_missing_outside_the_rows(learner)
     seen = rng.random((160, 3)) < 0.8
     y = np.where(seen, EVENTS[:, [0, 1, 0]], np.nan)
     options = {"response": "v", "rows": lambda v: ~np.isnan(v)}
-    found = fit(by_arm(learner, ColumnwiseNuisance, **options), None, v=y)
+    found = fit(by_arm(learner, Nuisance, columnwise=True, **options), None, v=y)
     for j, column in enumerate(y.T):
         expected = fit(by_arm(learner, **options), None, v=column)
         assert_allclose(

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
+import joblib
 import numpy as np
 
 from ..._data.columns import feature_positions
 from ..._data.containers import column_labels
-from ..execution.jobs import Job
 from ..spec.signatures import Call
+from .jobs import Job
 
 
 def unify_variables(jobs: list[Job]) -> None:
@@ -31,10 +32,11 @@ def unify_variables(jobs: list[Job]) -> None:
 
 
 def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
+    """Return what identifies each nuisance's fits, and its predictions, across jobs."""
     nodes, recipes, data = job.graph.nodes, job.method.recipes, job.data
     if alone:
         return {node.name: (node.fit_kind, node.predict_kind) for node in nodes}
-    features = tuple(feature_positions(data.schema)), data.derivation
+    features = tuple(feature_positions(data.schema)), _derived_features(job)
     named_inputs = column_labels(data.X) is not None
 
     def sources(calls: Iterable[Call], *more: str) -> Hashable:
@@ -57,3 +59,13 @@ def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
             (recipe.predict_key(recipes), order, sources(recipe.to_predict.values())),
         )
     return result
+
+
+def _derived_features(job: Job) -> Hashable:
+    """Identify by their content the features that an estimator has made itself."""
+    if not job.has_derived_features:
+        return None
+    try:
+        return str(joblib.hash(job.data.X))
+    except Exception:  # when in doubt, refit
+        return job

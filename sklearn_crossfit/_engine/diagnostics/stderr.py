@@ -14,13 +14,8 @@ _DOMINANT_SHARE = 0.5
 
 
 def doubts_about_stderr(job: Job, solution: Solution) -> list[str]:
-    whose = "" if job.name is None else f" of method {job.name!r}"
-    causes = (
-        _too_few_units(job, solution.leverage),
-        _no_noise(job, solution),
-        _no_variation(job),
-    )
-    return [f"The standard error{whose} {cause}" for cause in causes if cause]
+    causes = _too_few_units(job, solution.leverage), _no_variation(job)
+    return [f"The standard error{job.whose} {cause}" for cause in causes if cause]
 
 
 def _too_few_units(job: Job, leverage: float) -> str | None:
@@ -32,9 +27,11 @@ def _too_few_units(job: Job, leverage: float) -> str | None:
                 f"rests on only {n_clusters} clusters (groups), and is likely too "
                 f"small. It needs about {_FEW_CLUSTERS} or more."
             )
-        if not job.data.derivation and (cause := _arm_in_few_clusters(job, groups)):
+        if not job.has_derived_features and (
+            cause := _arm_in_few_clusters(job, groups)
+        ):
             return cause
-    if job.coding.details.get("borrows_variance"):
+    if job.data.unit_of_row is not None:
         return None
     if leverage <= _DOMINANT_SHARE or job.data.n_rows < _FEW_CLUSTERS:
         return None
@@ -48,8 +45,8 @@ def _too_few_units(job: Job, leverage: float) -> str | None:
 
 def _arm_in_few_clusters(job: Job, groups: np.ndarray) -> str | None:
     variables = job.data.variables
-    for name, exposure in job.coding.exposures.items():
-        for code, arm in enumerate(exposure.arms or []):
+    for name, arms in job.data.level_names.items():
+        for code, arm in enumerate(arms if name != "y" else []):
             members = (variables[name] == code) * variables.get("sample_weight", 1)
             n_clusters = np.count_nonzero(np.bincount(groups, members))
             if 2 * n_clusters < _FEW_CLUSTERS:
@@ -61,7 +58,7 @@ def _arm_in_few_clusters(job: Job, groups: np.ndarray) -> str | None:
     return None
 
 
-def _no_noise(job: Job, solution: Solution) -> str | None:
+def zero_stderr(job: Job, solution: Solution) -> str | None:
     rounding = 1e-12 * np.abs(solution.estimate)
     # An estimate of zero is rounding error itself, so the outcome sets the scale.
     if _reproducing(job, "y"):
@@ -69,8 +66,8 @@ def _no_noise(job: Job, solution: Solution) -> str | None:
     if (solution.stderr > rounding).all():
         return None
     return (
-        "is zero, because the score is the same in every row. Is the outcome constant, "
-        "or an exact function of the rest?"
+        f"The standard error{job.whose} is zero, because the score is the same in "
+        "every row. Is the outcome constant, or an exact function of the rest?"
     )
 
 

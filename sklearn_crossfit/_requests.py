@@ -14,7 +14,7 @@ from sklearn.utils.metadata_routing import (
     get_routing_for_object,
 )
 
-from .learners import is_estimator, is_splitter, set_parameter
+from ._learners import is_estimator, is_splitter, set_parameter
 
 _METHODS = ("fit", "transform", "score")  # that may run within a fit
 

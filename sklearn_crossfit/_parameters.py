@@ -1,10 +1,12 @@
-"""Parameter descriptions that several estimators share."""
+"""What estimators' constructors share: their descriptions, and their one statement."""
 
 import re
 import textwrap
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T", bound=type)
+
+DEFAULT_REQUESTS = {"treatment": True, "groups": True, "sample_weight": True}
 
 PARTS = {
     "graph": """\
@@ -165,3 +167,10 @@ def documented(cls: T) -> T:
     if cls.__doc__:  # absent under python -OO
         cls.__doc__ = re.sub(r"^( *)%\((\w+)\)s$", fill, cls.__doc__, flags=re.M)
     return cls
+
+
+def keep_parameters(arguments: dict[str, Any]) -> None:
+    """Store a constructor's `locals()` on its `self`, as scikit-learn requires."""
+    for name, value in arguments.items():
+        if name != "self":
+            setattr(arguments["self"], name, value)

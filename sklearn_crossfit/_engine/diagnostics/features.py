@@ -4,38 +4,40 @@ from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from ..._data import containers
 from ..._data.columns import feature_positions, read_schema, select_features
 from ..._data.copies import FEWEST_ROWS, dummies_of, labels_of, near_copies_of
-from ..._engine.execution.jobs import Job
 from ..._messages import listing
+from ..execution.jobs import Job
 
 
 def outcome_among_features(job: Job) -> str | None:
     data = job.data
-    if data.derivation or "y" not in data.variables or data.n_rows < FEWEST_ROWS:
+    y = job.given.variables.get("y")
+    if job.has_derived_features or y is None or data.n_rows < FEWEST_ROWS:
         return None
-    found = []
-    for j, values in enumerate(data.variables["y"].reshape(data.n_rows, -1).T):
-        among = None
-        if job.coding.has_missing:
-            among = data.variables["observed"].reshape(data.n_rows, -1)[:, j]
-        found += near_copies_of(values, data.X, among)
+    found, observed = [], ~pd.isna(y).reshape(data.n_rows, -1).T
+    if np.shape(data.variables.get("y", ())) == y.shape:  # as it is coded
+        y = data.variables["y"]
+    for values, among in zip(y.reshape(data.n_rows, -1).T, observed, strict=True):
+        found += near_copies_of(values, data.X, None if among.all() else among)
     if not (names := _seen_by_a_learner(job, found)):
         return None
     return (
         f"Column {listing(names)} of X{job.whose} is the outcome, or a copy that "
         "orders the rows as it does. A model that sees the outcome explains the effect "
         "away. Drop the column, or name it as the outcome, with "
-        + ("outcome_column=..." if job.coding.exposures else "variables={'y': ...}.")
+        f"{job.estimator._column_form('y')}."
     )
 
 
 def groups_among_features(job: Job) -> str | None:
-    codes, X = None if job.data.derivation else job.folds.groups, job.data.X
+    codes, X = None if job.has_derived_features else job.folds.groups, job.data.X
     if codes is None or job.data.n_rows < max(FEWEST_ROWS, 1.5 * (codes.max() + 1)):
         return None
     found = labels_of(job.data.variables["groups"], codes, X) + dummies_of(codes, X)

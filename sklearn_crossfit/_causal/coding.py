@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
-from .._messages import counted
-from .dataset import Dataset
-from .variables import is_numeric, level_codes
+from .._data.dataset import Dataset
+from .._data.variables import is_numeric, level_codes
+from .._messages import counted, listing
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,17 @@ class Exposure:
     def is_known(self) -> bool:
         return self.known_numbers is not None or self.known_columns is not None
 
+    @property
+    def description(self) -> str:
+        if self.arms is None:
+            return "a dose"
+        known = ", with known probabilities" * self.is_known
+        return f"{listing(self.arms[1:])} against {listing(self.arms[:1])}{known}"
+
 
 @dataclass(frozen=True)
 class Coding:
-    """Empty for a graph of the user's own, which gets its variables as they are."""
+    """What a fit read in its variables, and the options that its formulas use."""
 
     exposures: dict[str, Exposure] = field(default_factory=dict)
     classes: list[Any] | None = None  # of a binary outcome
@@ -46,8 +54,8 @@ class Coding:
     has_missing: bool = False  # outcomes
     estimand: str | None = None  # "ate" or "att", where there is that choice
     trim: float = 0.0
-    names: list[Any] | None = None  # of the parameters, unless they are the effects
-    details: dict[str, Any] = field(default_factory=dict)  # an estimator's own; plain
+    method: str = "aipw"  # of an average effect
+    least_observation: float = 0.0  # the chance of being observed is clipped to this
 
     @property
     def treatment(self) -> Exposure:
@@ -58,23 +66,30 @@ class Coding:
         return self.exposures["instrument"]
 
     @property
-    def parameter_names(self) -> list[Any] | None:
-        if self.names or not self.exposures:
-            return self.names
+    def assigned(self) -> str:
+        """The variable that the propensity is of."""
+        return "instrument" if "instrument" in self.exposures else "treatment"
+
+    @property
+    def parameter_names(self) -> list[Any] | pd.MultiIndex:
         if self.outcomes is None:
             return self.treatment.names
-        return list(product(self.outcomes, self.treatment.names))
+        pairs = product(self.outcomes, self.treatment.names)
+        return pd.MultiIndex.from_tuples(pairs, names=["outcome", "effect"])
+
+    def to_stored(self) -> dict[str, Any]:
+        exposures = {name: vars(own) for name, own in self.exposures.items()}
+        return vars(self) | {"exposures": exposures}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Coding":
         exposures = {name: Exposure(**e) for name, e in stored["exposures"].items()}
-        return replace(cls(**stored), exposures=exposures)
+        values: dict[str, Any] = stored | {"exposures": exposures}
+        return cls(**values)
 
 
 def encode(data: Dataset, coding: Coding) -> Dataset:
     """Put the variables that are present in the form that formulas expect."""
-    if not coding.exposures:
-        return data
     variables, level_names = dict(data.variables), {}
     if coding.has_missing and "y" in variables:
         observed = ~pd.isna(variables["y"])
@@ -126,3 +141,16 @@ def _known(exposure: Exposure, columns: np.ndarray | None, n_rows: int) -> np.nd
     if table.shape[1] > 1 and np.abs(table.sum(axis=1) - 1).max() > 0.011:
         raise ValueError("The known probabilities of the arms must add up to 1.")
     return table[:, -1].copy() if table.shape[1] <= 2 else table
+
+
+def variables_to_keep(data: Dataset, coding: Coding) -> dict[str, np.ndarray]:
+    """Copy what follow-up questions read, since the user may change the originals."""
+    types: dict[str, DTypeLike] = {"sample_weight": float, "y": float, "observed": bool}
+    for name, exposure in coding.exposures.items():
+        types[name] = np.min_scalar_type(exposure.n_arms) if exposure.n_arms else float
+        if exposure.is_known:
+            types[str(exposure.nuisance)] = float
+    given = data.variables
+    return {
+        name: given[name].astype(own) for name, own in types.items() if name in given
+    }

@@ -1,0 +1,766 @@
+"""The base class of all estimators: their hooks, and what they get for them."""
+
+import copy
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import fields
+from functools import cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import RegressorTags, Tags
+from sklearn.utils.metaestimators import available_if
+
+from ._compat import DiagramMixin, signature
+from ._data.dataset import Dataset, checked_rows, new_data, training_data
+from ._display.report import Report
+from ._engine.batch import batch
+from ._engine.batch.agreement import common_seed
+from ._engine.batch.counts import folds_before_data
+from ._engine.batch.fitting import (
+    Company,
+    check_jobs,
+    make_job,
+    raise_if_failed,
+    results_of,
+)
+from ._engine.execution.jobs import Failure, Job
+from ._engine.results import follow_ups, new_rows, tables
+from ._engine.results.panels import combine_rows
+from ._engine.results.reporting import facts_about, section_of
+from ._engine.results.state import State
+from ._engine.schedule.folds import function_variables
+from ._engine.schedule.graph import build_graph
+from ._engine.schedule.plan import Plan, make_plan
+from ._engine.spec.method import Method
+from ._engine.spec.nuisance import Nuisance
+from ._engine.spec.settings import Settings
+from ._engine.spec.signatures import Call, as_call
+from ._engine.spec.specification import (
+    Specification,
+    check_coverage,
+    open_call,
+    read_method,
+)
+from ._inference.estimates import Estimates
+from ._inference.row_scores import RowScores
+from ._learners import is_estimator, tags_of
+from ._messages import missing_variable, suggestion, warn
+from ._migration import migrate
+from ._parameters import DEFAULT_REQUESTS, documented
+from ._requests import requested_variables
+
+_SETTINGS = tuple(field.name for field in fields(Settings))
+
+
+def _in_mode(mode: str) -> Callable[["BaseCrossFit"], bool]:
+    def check(estimator: "BaseCrossFit") -> bool:
+        if estimator._mode() != mode or hasattr(type(estimator), "transform"):
+            raise AttributeError(f"This method needs an estimator with mode={mode!r}.")
+        return True
+
+    return check
+
+
+def _defaults(estimator: object) -> dict[str, Any]:
+    """Return each of an estimator's parameters with its default."""
+    kind: type = type(estimator)
+    return _class_defaults(kind)
+
+
+@cache
+def _class_defaults(kind: type) -> dict[str, Any]:
+    return {n: own.default for n, own in signature(kind).parameters.items()}
+
+
+@documented
+class BaseCrossFit(BaseEstimator):
+    """The base class for an estimator of your own.
+
+    A subclass stores its parameters in ``__init__``, as any scikit-learn estimator
+    does, and defines :meth:`specify`. It may declare any of the schedule and execution
+    parameters of :class:`CrossFitEstimator`, and the others take their defaults.
+
+    The other hooks are optional: :meth:`variable_columns`, :meth:`prepare`,
+    :meth:`conclude` and :meth:`describe`. In a fit, the hooks run on a copy of the
+    estimator and may set attributes. The estimator gets those once the fit succeeds.
+
+    Attributes
+    ----------
+    required_variables : tuple of str, default=None
+        A class attribute. If it is set, ``fit`` refuses to run without these variables,
+        and the hooks get no others but ``groups``, ``sample_weight`` and those that a
+        learner or ``cv`` asks for. A parameter ``<variable>_column`` then takes one
+        from ``X``; for ``y`` it is ``outcome_column``.
+    caption_ : str or None
+        If :meth:`conclude` sets it, it heads the tables of estimates.
+    estimate_ : float, ndarray or Series
+        The result in estimate mode.
+    %(inference_attributes)s
+    %(attributes)s
+
+    See Also
+    --------
+    Method : What ``specify`` returns.
+    CrossFitEstimator : Takes a target and its nuisances as parameters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn_crossfit import BaseCrossFit, LinearScore, Method, Nuisance
+    >>> class Covariance(BaseCrossFit):
+    ...     def __init__(self, model=None, *, n_folds=None, random_state=None):
+    ...         self.model, self.n_folds = model, n_folds
+    ...         self.random_state = random_state
+    ...
+    ...     def specify(self, data):
+    ...         def score(y, z, g, m):
+    ...             return LinearScore(-1, (y - g) * (z - m))
+    ...
+    ...         graph = {"g": self.model, "m": Nuisance(self.model, response="z")}
+    ...         return Method(score, graph)
+    >>> rng = np.random.default_rng(0)
+    >>> X, shared = rng.normal(size=(5000, 2)), rng.normal(size=5000)
+    >>> model = Covariance(Ridge(), random_state=0)
+    >>> round(model.fit(X, X[:, 0] + shared, z=X[:, 0] - shared).estimate_, 1)
+    -1.0
+    """
+
+    __metadata_request__fit: ClassVar = DEFAULT_REQUESTS
+    __metadata_request__score: ClassVar = DEFAULT_REQUESTS
+    _sk_visual_block_ = DiagramMixin._sk_visual_block_
+
+    required_variables: tuple[str, ...] | None = None
+    caption_: str | None = None
+    estimate_: Any
+    stderr_: Any
+    failures_: list[Failure]
+    plan_: Plan
+
+    _state: State
+    _is_analysis = True
+    _company: Company | None = None  # while its own `fit` runs among other methods
+
+    # The hooks.
+
+    def specify(self, data: Dataset | None) -> Method:
+        """Return the target, the nuisances and the checks. Every subclass defines this.
+
+        Parameters
+        ----------
+        data : Dataset or None
+            The rows as they were passed to ``fit``. It is None in a ``plan()`` without
+            data, and where scikit-learn asks for tags or metadata requests.
+
+        Returns
+        -------
+        Method
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define specify(self, data), and return a "
+            "Method from it."
+        )
+
+    def variable_columns(self) -> dict[str, Any]:
+        """Say which columns of ``X`` hold variables, and so are no features.
+
+        Returns
+        -------
+        dict
+            From a variable's name to a column, or to a list of them. By default it is
+            the parameter ``variables``, and the column parameters that go with
+            ``required_variables``.
+        """
+        given = getattr(self, "variables", None)
+        columns = {} if given is None else given
+        if not (isinstance(columns, Mapping) and all(type(k) is str for k in columns)):
+            raise ValueError(
+                "variables must be a dict from a variable's name to a column of X, "
+                f"such as {{'treatment': 'p401'}}; got {columns!r}."
+            )
+        declared = {
+            name: getattr(self, _column_parameter(name), None)
+            for name in self.required_variables or ()
+        }
+        return {n: key for n, key in declared.items() if key is not None} | {**columns}
+
+    def prepare(self, data: Dataset) -> Dataset:
+        """Recode the rows, or merge them into other units. By default, do nothing.
+
+        It runs after :meth:`specify` on the training rows, and later on any new rows,
+        which have only the variables that their prediction or score needs. Learn
+        nothing here that a held-out row must not see: it gets all rows at once.
+
+        Parameters
+        ----------
+        data : Dataset
+            The rows as they were passed.
+
+        Returns
+        -------
+        Dataset
+            The rows as the nuisances, the target and the checks get them.
+        """
+        return data
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """Set further fitted attributes, after the usual ones. By default, none.
+
+        Parameters
+        ----------
+        data : Dataset
+            The prepared training rows. Copy what you keep, since its arrays may be the
+            user's own.
+        measures : dict of list
+            For each of the method's ``measures``, its value in every repetition that
+            finished. In :func:`crossfit_multi` there may be none.
+        """
+
+    def describe(self) -> dict[str, str]:
+        """Return the facts at the top of :meth:`report`, such as the "Estimand".
+
+        Returns
+        -------
+        dict
+            From a heading to its text. A subclass adds to the inherited ones.
+        """
+        return facts_about(self._fitted_state()["about"], self.folds_.shape[1])
+
+    # Fitting.
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        instrument: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+        **variables: Any,
+    ) -> Self:
+        """Run the plan.
+
+        Everything goes by position, never by a pandas index.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list, with n rows
+            The features. Learners get them in this container, unchanged.
+        y : array-like of shape (n,), default=None
+            The outcome.
+        treatment, instrument : array-like of shape (n,) or (n, k), default=None
+            Unless they are columns of ``X``. A discrete treatment stratifies the folds.
+        groups : array-like of shape (n,), default=None
+            Clusters. Folds keep them whole, and standard errors allow for them.
+        sample_weight : array-like of shape (n,), default=None
+            Non-negative weights, for every learner and for a ``LinearScore``.
+        **variables : array-like with n rows
+            Any other values that the target or a nuisance asks for by name.
+
+        Returns
+        -------
+        self
+        """
+        variables.update(
+            y=y,
+            treatment=treatment,
+            instrument=instrument,
+            groups=groups,
+            sample_weight=sample_weight,
+        )
+        self._fit(X, variables)
+        return self
+
+    def _fit(self, X: Any, given: Mapping[str, Any], keep_rows: bool = False) -> Job:
+        given = {name: values for name, values in given.items() if values is not None}
+        name, cv = self._company[:2] if self._company else (None, None)
+        job = self._job(name, X, given, cv)
+        job.keep_rows, own = keep_rows, job.method.settings
+        check_jobs([job], given, cv)
+        if company := self._company:
+            batch.run([job], company.seed, company.n_jobs, company.verbose, cv)
+        else:
+            batch.run([job], common_seed(own.random_state, {}), own.n_jobs, own.verbose)
+            raise_if_failed(job)
+        self._store(job)
+        for text in dict.fromkeys(job.warnings):  # last, since a filter may raise
+            warn(text)
+        return job
+
+    def _job(
+        self,
+        name: Hashable,
+        X: Any,
+        given: Mapping[str, Any],
+        cv: Any = None,
+        read: Callable[..., Dataset] = training_data,
+    ) -> Job:
+        """Run the hooks up to the fit. `cv` is that of a batch of several methods."""
+        own, warned = self._unfitted_copy(), list[str]()
+        with batch.on_behalf_of(name, warned):
+            data = read(X, own._taken(given, cv), own.variable_columns())
+            for variable in own.required_variables or ():
+                if variable not in data.variables:
+                    action, form = (
+                        f"{type(own).__name__}.fit",
+                        own._column_form(variable),
+                    )
+                    raise ValueError(missing_variable(action, variable, form))
+            method = own._specification(own.specify(data))
+            prepared = checked_rows(own.prepare(data))
+            return make_job(name, own, method, data, prepared, cv, warned)
+
+    def _taken(self, given: Mapping[str, Any], cv: Any) -> dict[str, Any]:
+        """Return the keywords of fit that may be meant for this estimator."""
+        names = {*(self.required_variables or given), "groups", "sample_weight"}
+        if not names >= given.keys():
+            names |= function_variables(cv) | self._requested_variables()
+        return {name: values for name, values in given.items() if name in names}
+
+    def _specification(self, method: Any) -> Specification:
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"{type(self).__name__}.specify must return a Method; got {method!r}."
+            )
+        own = {name: getattr(self, name) for name in _SETTINGS if hasattr(self, name)}
+        own["mode"] = method.mode
+        return read_method(method, Settings(**own))
+
+    def _unfitted_copy(self) -> Self:
+        """Unlike a clone, it shares its parameters, so that equal ones stay one."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        twin._forget()
+        return twin
+
+    def _forget(self) -> None:
+        for name in self.__dict__.pop("_state", {}).get("attributes", ()):
+            self.__dict__.pop(name, None)
+
+    def _store(self, job: Job) -> None:
+        """Take over the results of a job, and what the hooks have set."""
+        attributes, measures = results_of(job)
+        vars(job.estimator).update(attributes)
+        job.estimator.conclude(job.data, measures)
+        learned = vars(job.estimator).copy()
+        for name in _defaults(self):
+            learned.pop(name, None)
+        self._forget()
+        learned["_state"]["attributes"] = [n for n in learned if n not in vars(self)]
+        self.__dict__.update(learned)
+
+    def plan(self, X: Any = None, y: Any = None, **variables: Any) -> Plan:
+        """Return the schedule that ``fit`` would run, without fitting anything.
+
+        Parameters
+        ----------
+        X, y, **variables : optional
+            As in ``fit``. Needed only if the number of folds of ``cv`` depends on them.
+
+        Returns
+        -------
+        Plan
+        """
+        if isinstance(getattr(self, "cv", None), Iterator):
+            raise ValueError(
+                "cv is a generator, which plan would use up before fit. Pass a list."
+            )
+        if X is None:
+            method = self._specification(self._unfitted_copy().specify(None))
+            check_coverage(method, None)
+            graph = build_graph(method)
+            return make_plan(graph, folds_before_data(method.settings, graph))
+        given = {n: v for n, v in {"y": y, **variables}.items() if v is not None}
+        job = self._job(None, X, given)
+        check_jobs([job], given)
+        # A copy, so that fit finds a random generator where it was.
+        state = copy.deepcopy(job.method.settings.random_state)
+        batch.schedule([job], common_seed(state, {}))
+        return job.plan
+
+    # What any fit gives.
+
+    def report(self) -> Report:
+        """Tell what was estimated, from what, and how well.
+
+        The report has the estimand, your names for the variables, the rows and
+        clusters, every warning, the estimates and the quality of the nuisances.
+
+        Returns
+        -------
+        object
+            Print it, or let a notebook show it.
+        """
+        return Report([section_of(type(self).__name__, self)])
+
+    @property
+    def models_(self) -> dict[str, list[list[Any]]]:
+        """The fitted learners, as ``models_[nuisance][repetition][panel]``."""
+        return tables.models_by_instance(self._fitted_state(), self.plan_)
+
+    @property
+    def nuisance_scores_(self) -> pd.DataFrame:
+        """Out-of-fold ``score`` and ``rmse`` per nuisance; means over repetitions."""
+        return tables.quality_table(self._fitted_state())
+
+    @property
+    def fit_times_(self) -> pd.DataFrame:
+        """The number of fits, and the seconds that they took, per nuisance."""
+        return tables.cost_table(self._fitted_state())
+
+    @property
+    def refitted_(self) -> dict[str, Any]:
+        """The model that was trained on all rows, if any, by its nuisance's name."""
+        refit = self._fitted_state()["refit"]
+        return dict([refit] if refit else [])
+
+    # Estimates.
+
+    @available_if(_in_mode("estimate"))
+    def summary(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
+        """Return the estimates with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        joint : bool, default=False
+            If true, several parameters' intervals all hold at once with that
+            probability, as in :meth:`Estimates.summary`.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter: ``estimate``, ``stderr``, ``z``, ``p_value``,
+            ``ci_low`` and ``ci_high``. Without a score, all but the estimate is NaN.
+        """
+        return follow_ups.summary(self, level, joint)
+
+    @available_if(_in_mode("estimate"))
+    def confint(self, level: float = 0.95, joint: bool = False) -> Any:
+        """Return the confidence interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        joint : bool, default=False
+            If true, several parameters' intervals all hold at once with that
+            probability, as in :meth:`Estimates.summary`.
+
+        Returns
+        -------
+        tuple or DataFrame
+            ``(low, high)``, or a row for each of several parameters.
+        """
+        return follow_ups.confint(self, level, joint)
+
+    @property
+    def result_(self) -> Estimates:
+        """The parameters as :class:`Estimates`, to compare and combine them."""
+        try:
+            return follow_ups.parameters(self._scores())
+        except ValueError as error:
+            # Both an AttributeError and a ValueError, so that hasattr works.
+            raise NotFittedError(*error.args) from None
+
+    @available_if(_in_mode("estimate"))
+    def auxiliary_estimates(self) -> Estimates:
+        """Return the columns of the score beyond the method's ``parameters``.
+
+        Returns
+        -------
+        Estimates
+            Numbered from 0.
+        """
+        return follow_ups.auxiliary(self._scores())
+
+    @available_if(_in_mode("estimate"))
+    def effects_by(self, labels: Any) -> Estimates:
+        """Estimate the effect within each subgroup, without fitting a model again.
+
+        The subgroups should depend only on the features, and be chosen before looking
+        at the outcome. Each needs at least 10 rows, or 10 clusters, and every arm.
+
+        Parameters
+        ----------
+        labels : array-like or data frame, with a row for each training row
+            The subgroups: a vector's levels, or a frame's combinations of levels.
+
+        Returns
+        -------
+        Estimates
+            Named by the sorted levels, and with several parameters (level, parameter).
+        """
+        return follow_ups.effects_by(self._scores(), labels)
+
+    @available_if(_in_mode("estimate"))
+    def project(self, basis: Any, intercept: bool = True) -> Estimates:
+        """Approximate the effect by a linear function of some columns.
+
+        For the average treatment effect this is the best linear projection of each
+        row's effect. No model is fitted again. :meth:`Estimates.at` evaluates the
+        result at new rows.
+
+        Parameters
+        ----------
+        basis : array-like or data frame, with a row for each training row
+            Numeric columns that depend only on the features, such as a spline.
+        intercept : bool, default=True
+            Whether to put a constant before the columns.
+
+        Returns
+        -------
+        Estimates
+            Named by the columns, and with several parameters (column, parameter).
+        """
+        return follow_ups.project(self._scores(), basis, intercept)
+
+    def _scores(self) -> RowScores:
+        return follow_ups.scores_of(self)
+
+    def _estimate_names(self) -> list[Any] | None:
+        return follow_ups.estimate_names(self)
+
+    # New rows.
+
+    @available_if(_in_mode("predict"))
+    def predict(self, X: Any, **variables: Any) -> np.ndarray:
+        """Predict for new rows, aggregating over all panels and repetitions.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            A frame's columns are matched by name, in any order.
+        **variables : array-like
+            Those that the target or the nuisances need to predict.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+        """
+        return new_rows.predict(self, self._fitted_target(), X, variables)
+
+    @available_if(_in_mode("predict"))
+    def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
+        """Fit, and predict each row from only the panels that never trained on it.
+
+        Parameters
+        ----------
+        X, y, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+        """
+        return self._fit_predict(X, {"y": y, **variables})
+
+    def _fit_predict(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
+        done = self._fit(X, given, keep_rows=True).finished
+        return combine_rows(self._state["aggregators"][1], [r.value for r in done])
+
+    def predict_nuisance(self, name: str, X: Any, **variables: Any) -> np.ndarray:
+        """Predict one nuisance for new rows, aggregating over panels and repetitions.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance. If it was refitted, that one model is used.
+        X, **variables
+            As in ``predict``.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+        """
+        if name not in (known := self._fitted_state()["readouts"]):
+            raise ValueError(f"There is no nuisance {name!r}.{suggestion(name, known)}")
+        return new_rows.predict(self, as_call(name, ""), X, variables)
+
+    def read(self, X: Any, **variables: Any) -> Dataset:
+        """Return new rows as :meth:`prepare` gets them, for a method of your own.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            Its columns are checked, and put in the order that they had in ``fit``.
+        **variables : array-like or None
+            The variables to read. None takes one from ``X``, if it came from there in
+            ``fit`` and its column is present.
+
+        Returns
+        -------
+        Dataset
+        """
+        schema = self._fitted_state()["schema"]
+        return new_data(X, variables, schema, type(self).__name__, variables.keys())
+
+    @available_if(lambda estimator: not hasattr(type(estimator), "transform"))
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        instrument: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+        **variables: Any,
+    ) -> float:
+        """Return R² on the given rows.
+
+        In predict mode it is that of ``predict``, against ``y`` or, with
+        ``target=None``, against the nuisance's own response. In estimate mode it is the
+        panel models' mean over the nuisances whose response is a variable: it rates the
+        nuisances, never the estimate. Probabilities count with their Brier skill.
+
+        Parameters
+        ----------
+        X, y, treatment, instrument, groups, sample_weight, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        variables.update(
+            y=y,
+            treatment=treatment,
+            instrument=instrument,
+            groups=groups,
+            sample_weight=sample_weight,
+        )
+        if self._fitted_state()["mode"] == "estimate":
+            return new_rows.nuisance_score(self, X, variables)
+        return new_rows.prediction_score(self, self._fitted_target(), X, variables)
+
+    def _fitted_target(self) -> Call:
+        state = self._fitted_state()
+        if state["mode"] != "predict":
+            raise ValueError("This was fitted in estimate mode. Fit it again.")
+        names, target = state["outputs"] or list(state["readouts"]), state["target"]
+        if not isinstance(target, str):
+            return self._default_target(names) if target is None else Call(**target)
+        # Behind a function, since a bound method would be copied with all its models.
+        method = getattr(self, target)
+        call = open_call(method, "The target", names)
+        return Call(lambda **values: method(**values), call.required, call.optional)
+
+    def _default_target(self, names: list[str]) -> Call:
+        return as_call(names[0], "")
+
+    # What scikit-learn asks.
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_state" in vars(self)
+
+    def _fitted_state(self) -> State:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' "
+                "with appropriate arguments before using this estimator."
+            )
+        return self._state
+
+    def _column_form(self, variable: str) -> str:
+        """Show how to take a variable from a column of X."""
+        if hasattr(self, parameter := _column_parameter(variable)):
+            return f"{parameter}=..."
+        return f"variables={{{variable!r}: column}}"
+
+    def _presumed(self) -> Method | None:
+        """Return the method without data; None if that fails, which fit will report."""
+        try:
+            method = self._unfitted_copy().specify(None)
+        except Exception:
+            return None
+        return method if isinstance(method, Method) else None
+
+    def _mode(self) -> str | None:
+        if hasattr(self, "mode"):
+            return self.mode if isinstance(self.mode, str) else None
+        if self.__sklearn_is_fitted__():
+            return self._state["mode"]
+        return method.mode if (method := self._presumed()) else "estimate"
+
+    def _named_learners(self) -> dict[str, Any]:
+        method = self._presumed()
+        if not (method and isinstance(method.nuisances, Mapping)):
+            return {}
+        learners = {
+            str(name): value.estimator if isinstance(value, Nuisance) else value
+            for name, value in method.nuisances.items()
+        }
+        return {name: value for name, value in learners.items() if is_estimator(value)}
+
+    def _requested_variables(self) -> set[str]:
+        """Return the variables that the method, its learners or `cv` would take."""
+        try:
+            names = function_variables(getattr(self, "cv", None))
+            if self.required_variables is None:
+                return names | self._specification(self._presumed()).variable_names()
+            learners = [getattr(self, name) for name in _defaults(self)]
+            return names.union(self.required_variables, requested_variables(learners))
+        except (TypeError, ValueError):  # junk parameters are for fit to report
+            return set()
+
+    def get_metadata_routing(self) -> Any:
+        """Return what this estimator asks for when metadata routing is on.
+
+        It requests ``treatment``, ``groups``, ``sample_weight`` and every variable
+        that its graph uses, unless ``set_fit_request`` or its like says otherwise.
+
+        Returns
+        -------
+        MetadataRequest
+        """
+        request = super().get_metadata_routing()
+        variables = self._requested_variables() - {"y"}
+        for method in ("fit", "score", "predict", "transform"):
+            if hasattr(self, method):
+                own = getattr(request, method)
+                for name in variables:
+                    if own.requests.get(name) is None:
+                        alias = request.fit.requests.get(name)
+                        follows_fit = method in ("predict", "transform")
+                        own.add_request(
+                            param=name, alias=alias if follows_fit else True
+                        )
+        return request
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        learners = [tags_of(learner) for learner in self._named_learners().values()]
+        known = [own for own in learners if own is not None]
+        for name in ("allow_nan", "sparse", "string", "categorical"):
+            accepts = bool(known) and all(
+                getattr(own.input_tags, name) for own in known
+            )
+            setattr(tags.input_tags, name, accepts)
+        tags.input_tags.positive_only = any(o.input_tags.positive_only for o in known)
+        tags.non_deterministic = any(own.non_deterministic for own in known)
+        tags.target_tags.required = (
+            "y" in self._requested_variables()
+            and getattr(self, "outcome_column", None) is None
+        )
+        if hasattr(self, "predict"):
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A parameter that came after the pickle has its default.
+        defaults, empty = _defaults(self), inspect.Parameter.empty
+        state = {n: own for n, own in defaults.items() if own is not empty} | state
+        if "_state" in state:
+            migrate(state, type(self))
+        super().__setstate__(state)
+
+
+def _column_parameter(variable: str) -> str:
+    return "outcome_column" if variable == "y" else f"{variable}_column"

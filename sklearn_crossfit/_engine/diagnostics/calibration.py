@@ -1,0 +1,41 @@
+"""Whether a model's probabilities can be taken at their word."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._data.rows import Rows
+from ..._inference.calibration import miscalibration
+from ..execution.jobs import Job
+from ..results.quality import paired
+from ..training.readout import Readout
+
+
+def calibration(job: Job, oof: dict[str, Any]) -> str | None:
+    """Describe the probability models that are off, or worse than a constant."""
+    data, doubts = job.data, []
+    for name, values in oof.items():
+        readout = job.bounds[name].readout
+        response = readout["response"] or ""
+        has_two_arms = len(data.level_names.get(response, ())) == 2
+        if values is None or not (response and (readout["classes"] or has_two_arms)):
+            continue
+        if fault := next(filter(None, _faults(job, readout, values)), None):
+            doubts.append(
+                f"The probabilities of {response} from {job.describe(name)} {fault}"
+            )
+    return " ".join(doubts) or None
+
+
+def _faults(job: Job, readout: Readout, values: np.ndarray) -> Iterator[str | None]:
+    data, groups = job.data, job.folds.groups
+    weights = data.variables.get("sample_weight", np.ones(data.n_rows))
+    everyone = Rows(data, np.arange(data.n_rows))
+    for observed, predicted, rows in paired(readout, values, everyone):
+        if not len(rows) or observed.size != predicted.size:
+            continue
+        clusters = None if groups is None else groups[rows.positions]
+        columns = (part.reshape(len(rows), -1).T for part in (observed, predicted))
+        for events, chances in zip(*columns, strict=True):
+            yield miscalibration(events, chances, weights[rows.positions], clusters)

@@ -1,0 +1,58 @@
+"""Running a method's checks and measures on one repetition, and pooling the checks."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._data.rows import Rows
+from ..execution.jobs import Job
+from ..spec.signatures import Call
+
+_HEADING_WORDS = 4
+
+
+def run_checks(
+    job: Job, predictions: Mapping[str, Any], uses: Callable[[str], Any]
+) -> tuple[list[str | None], dict[str, Any]]:
+    """Return what each check says, and each measure's value.
+
+    A measure is computed when first needed, so that a check can refuse the data before.
+    """
+    rows = Rows(job.data, np.arange(job.data.n_rows), predictions)
+    measures, measured = job.method.measures, dict[str, Any]()
+
+    def value_of(name: str) -> Any:
+        if name in measures:
+            if name not in measured:
+                measured[name] = run(measures[name])
+            return measured[name]
+        return rows[name] if name in predictions or rows.has_variable(name) else uses
+
+    def run(call: Call) -> Any:
+        assert call.function is not None
+        names = [*call.names, *filter(rows.has_variable, call.optional)]
+        return call.function(**{name: value_of(name) for name in names})
+
+    texts = [run(check) for check in job.method.checks]
+    for text in texts:
+        if not isinstance(text, str | None):
+            raise TypeError(
+                f"A check must return None or the text of a warning; got {text!r}."
+            )
+    named = [text and _naming_the_method(text, job) for text in texts]
+    return named, {name: value_of(name) for name in measures}
+
+
+def _naming_the_method(text: str, job: Job) -> str:
+    """Among several methods, name this one: after the warning's heading, or last."""
+    heading, colon, rest = text.partition(": ")
+    if colon and len(heading.split()) <= _HEADING_WORDS:
+        return f"{heading}{job.whose}: {rest}"
+    return text if job.name is None else f"{text} [method {job.name!r}]"
+
+
+def recurring(by_repetition: Sequence[Sequence[str | None]]) -> list[str]:
+    """Return the warnings of the checks that speak in half the repetitions or more."""
+    spoken = [list(filter(None, own)) for own in zip(*by_repetition, strict=True)]
+    return [texts[0] for texts in spoken if 2 * len(texts) >= len(by_repetition)]

@@ -1,0 +1,97 @@
+"""From a fitted estimator to the arrays that inference works on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from ..._inference import projection, subgroups
+from ..._inference.aggregation import as_numbers
+from ..._inference.estimates import Estimates, assemble
+from ..._inference.influence import influence_of
+from ..._inference.names import as_index
+from ..._inference.pooling import interval, summary_table
+from ..._inference.row_scores import RowScores, influences
+from ..._inference.row_scores import parameters as parameters
+from ..._messages import nothing_kept
+
+_RETURN_A_SCORE = "Have the target return a LinearScore or a Score, and fit again."
+
+
+def scores_of(estimator: BaseEstimator) -> RowScores:
+    """Return each row's terms of the score, or say why there are none."""
+    scores: RowScores | None = estimator._fitted_state()["scores"]
+    if not hasattr(estimator, "stderr_"):
+        raise ValueError(f"This needs each row's score. {_RETURN_A_SCORE}")
+    if scores is None:
+        raise ValueError(nothing_kept(estimator.n_repeats_done_))
+    return {**scores, "note": estimator.caption_}
+
+
+def estimate_names(estimator: BaseEstimator) -> list[Any] | None:
+    """Name each number in the estimate; None if it is not made of numbers."""
+    if not hasattr(estimator, "estimate_"):
+        return None
+    numbers = as_numbers(estimator.estimate_)
+    if isinstance(numbers, pd.Series):
+        return list(numbers.index)
+    if isinstance(numbers, float):
+        return list(estimator._state["names"] or ["estimate"])
+    if numbers is None:
+        return None
+    if isinstance(numbers, pd.DataFrame):
+        return [(row, column) for row in numbers.index for column in numbers.columns]
+    return [i[0] if len(i) == 1 else i for i in np.ndindex(numbers.shape)]
+
+
+def summary(estimator: BaseEstimator, level: float, joint: bool) -> pd.DataFrame:
+    estimator._fitted_state()
+    names = estimate_names(estimator)
+    if names is None:
+        raise ValueError("The estimate is not made of numbers; read estimate_.")
+    estimate = np.ravel(as_numbers(estimator.estimate_))
+    stderr = np.ravel(getattr(estimator, "stderr_", np.full(len(names), np.nan)))
+    if joint and len(names) > 1 and not np.isnan(stderr).all():
+        return parameters(scores_of(estimator)).summary(level, joint)
+    index = getattr(getattr(estimator, "stderr_", None), "index", None)
+    is_nested = isinstance(index, pd.MultiIndex) and all(index.names)
+    table = summary_table(
+        index if is_nested else as_index(names), estimate, stderr, level
+    )
+    table.columns.name = estimator.caption_
+    return table
+
+
+def confint(estimator: BaseEstimator, level: float, joint: bool) -> Any:
+    estimator._fitted_state()
+    if not hasattr(estimator, "stderr_"):
+        raise ValueError(f"An interval needs a standard error. {_RETURN_A_SCORE}")
+    if joint and np.ndim(estimator.estimate_):
+        return estimator.summary(level, joint)[["ci_low", "ci_high"]]
+    low, high = interval(estimator.estimate_, estimator.stderr_, level)
+    if isinstance(low, pd.Series):
+        return pd.DataFrame({"ci_low": low, "ci_high": high})
+    return low, high
+
+
+def auxiliary(scores: RowScores) -> Estimates:
+    columns = slice(len(scores["names"]), None)
+    estimates = scores["estimates"][:, columns]
+    if not estimates.size:
+        raise ValueError("The score has no columns beyond its parameters.")
+    return assemble(
+        estimates,
+        influence_of(influences(scores, columns), scores["clusters"]),
+        list(range(estimates.shape[1])),
+        scores["aggregator"],
+        note=scores["note"],
+    )
+
+
+def effects_by(scores: RowScores, labels: Any) -> Estimates:
+    return subgroups.effects_by(scores, labels, {})
+
+
+def project(scores: RowScores, basis: Any, intercept: bool) -> Estimates:
+    return projection.project(scores, basis, intercept, {})

@@ -1,0 +1,216 @@
+"""Running a fitted estimator's models on new rows, to predict or to score."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.metrics import r2_score
+
+from ..._data import containers
+from ..._data.columns import feature_positions
+from ..._data.dataset import Dataset, checked_rows, new_data, training_data
+from ..._data.rows import Rows
+from ..._data.variables import check_complete
+from ..._messages import listing, missing_variable, warn
+from ..spec.signatures import Call
+from ..spec.specification import check_all_used
+from ..training.readout import Readout, names_to_predict, predict_rows
+from .panels import Panel, ensemble_predict, row_values, run_panel, steps_behind
+from .quality import names_to_score, nuisance_quality
+
+
+def kept_panels(estimator: BaseEstimator) -> list[list[Panel]]:
+    """Return the fitted graphs by repetition and panel, or say why there are none."""
+    panels: list[list[Panel]] | None = estimator._fitted_state()["panels"]
+    if panels is None:
+        raise ValueError("This needs the models. Fit with keep_models=True.")
+    if not panels:
+        raise ValueError(
+            "Every repetition failed, so there are no models. The first failure: "
+            + estimator.failures_[0]["error"]
+        )
+    return panels
+
+
+def gather(
+    estimator: BaseEstimator,
+    X: Any,
+    given: Mapping[str, Any],
+    names: Iterable[str],
+    optional: Collection[str],
+    action: str,
+) -> Dataset:
+    """Read and prepare what it takes to get these variables and nuisances."""
+    first, state = kept_panels(estimator)[0][0], estimator._state
+    readouts, paths = state["readouts"], state["representatives"]
+    needed, accepted = set(names), {*optional, *state["consumed"]}
+    outputs = [first["instances"][paths[name]] for name in needed & paths.keys()]
+    for step in steps_behind(first, outputs):
+        readout = readouts[first["steps"][step][0]]
+        needed.update(names_to_predict(readout))
+        accepted.update(readout["predict"]["optional"] if readout["predict"] else ())
+    needed -= {"X", *readouts}
+    required = estimator.required_variables or ()
+    present = [name for name, values in given.items() if values is not None]
+    check_all_used(present, {*state["variable_names"], *needed, *accepted, *required})
+    read = new_data(
+        X, given, state["schema"], type(estimator).__name__, needed | accepted
+    )
+    absent = [n for n in (*required, *state["consumed"]) if n not in read.variables]
+    try:
+        data = checked_rows(estimator.prepare(read))
+    except KeyError as error:
+        if error.args[0] not in (*absent, *(needed - read.variables.keys())):
+            raise
+        raise ValueError(_absence(estimator, error.args[0], action)) from None
+    for name in sorted(needed - data.variables.keys()):
+        # What `prepare` makes is missing for lack of what it is made from.
+        is_read = name in absent or name in state["schema"]["variables"]
+        source = name if is_read or not absent else absent[0]
+        raise ValueError(_absence(estimator, source, action))
+    return data
+
+
+def _absence(estimator: BaseEstimator, name: str, action: str) -> str:
+    schema = estimator._state["schema"]
+    if name in schema["variables"] and schema["labels"]:
+        columns = [schema["labels"][p] for p in schema["variables"][name]]
+        return f"{action} needs {name}, but X has no column {listing(columns)}."
+    return missing_variable(action, name, estimator._column_form(name))
+
+
+def predict(
+    estimator: BaseEstimator, target: Call, X: Any, given: Mapping[str, Any]
+) -> np.ndarray:
+    """Evaluate a target on new rows, with the refitted model if it asks for that."""
+    refitted, _ = estimator._fitted_state()["refit"] or (None, None)
+    needs_only_X = target.names == (refitted,) and not (given or target.optional)
+    if needs_only_X and (chosen := _only_its_columns(estimator, X)):
+        return _from_refit(estimator, target, *chosen)
+    data = gather(
+        estimator, X, given, _needs(estimator, target), target.optional, "predict"
+    )
+    return _evaluate(estimator, target, data)
+
+
+def _needs(estimator: BaseEstimator, target: Call) -> list[str]:
+    """Return the names to gather for a target; for a refit, that of its inputs."""
+    state = estimator._state
+    refitted, _ = state["refit"] or (None, None)
+    if refitted not in target.names:
+        return list(target.names)
+    others = [name for name in target.names if name != refitted]
+    return others + names_to_predict(state["readouts"][refitted])
+
+
+def _evaluate(estimator: BaseEstimator, target: Call, data: Dataset) -> np.ndarray:
+    state = estimator._state
+    if state["refit"] and (name := state["refit"][0]) in target.names:
+        return _from_refit(estimator, target, state["readouts"][name], data)
+    paths = state["representatives"]
+    return ensemble_predict(
+        kept_panels(estimator),
+        state["readouts"],
+        target,
+        {name: paths[name] for name in target.names if name in paths},
+        state["aggregators"],
+        data,
+    )
+
+
+def _from_refit(
+    estimator: BaseEstimator, target: Call, readout: Readout, data: Dataset
+) -> np.ndarray:
+    (name, model), everyone = estimator._state["refit"], np.arange(data.n_rows)
+    predicted = {name: predict_rows(readout, model, Rows(data, everyone))}
+    values, _ = row_values(target, Rows(data, everyone, predicted))
+    return values.astype(float, copy=False) if values.dtype.kind in "biuf" else values
+
+
+def _only_its_columns(
+    estimator: BaseEstimator, X: Any
+) -> tuple[Readout, Dataset] | None:
+    """Read a frame that may hold only the columns which the refitted model sees."""
+    state, labels = estimator._state, containers.column_labels(X)
+    readout, schema = state["readouts"][state["refit"][0]].copy(), state["schema"]
+    fitted, features = schema["labels"], readout["features"]
+    if features is None or readout["inputs"] or not (fitted and labels):
+        return None
+    if labels == fitted or state["has_derived_features"]:
+        return None
+    positions = feature_positions(schema)
+    needed = [fitted[positions[feature]] for feature in features]
+    if unclear := [label for label in needed if labels.count(label) != 1]:
+        raise ValueError(
+            "The feature names should match those that were passed during fit. X "
+            f"must have exactly one column named {listing(unclear)}."
+        )
+    readout["features"] = [labels.index(label) for label in needed]
+    return readout, training_data(X, {}, {})
+
+
+def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -> float:
+    """Return the panel models' mean R², over the nuisances of a variable."""
+    repetitions, state = kept_panels(estimator), estimator._state
+    readouts, paths = state["readouts"], state["representatives"]
+    scored = [name for name, readout in readouts.items() if readout["response"]]
+    if not scored:
+        raise ValueError(
+            "score rates the nuisances whose response is a variable, and there are "
+            "none. Pass a function as scoring instead."
+        )
+    needed = [n for name in scored for n in (name, *names_to_score(readouts[name]))]
+    optional = [*state["variable_names"], "sample_weight"]
+    data = gather(estimator, X, given, needed, optional, "score")
+    rows = Rows(data, np.arange(data.n_rows))
+    scores = []
+    for panel in (panel for panels in repetitions for panel in panels):
+        wanted = {name: panel["instances"][paths[name]] for name in scored}
+        values = run_panel(panel, wanted.values(), readouts, rows)
+        scores += [
+            nuisance_quality(readouts[name], values[step], rows).score
+            for name, step in wanted.items()
+        ]
+    if np.isnan(scores).all():
+        raise ValueError("score found no rows here that a nuisance applies to.")
+    return float(np.nanmean(scores))
+
+
+def prediction_score(
+    estimator: BaseEstimator, target: Call, X: Any, given: Mapping[str, Any]
+) -> float:
+    """Return the R² of a predictor, against y or its only nuisance's response."""
+    sole = _passed_on(estimator, target, given)
+    needed = names_to_score(sole) if sole else ["y"]
+    names = [*_needs(estimator, target), *needed]
+    optional = [*target.optional, "sample_weight"]
+    data = gather(estimator, X, given, names, optional, "score")
+    predicted = _evaluate(estimator, target, data)
+    if sole and (sole["classes"] or sole["levels"]):
+        rows = Rows(data, np.arange(data.n_rows))
+        return nuisance_quality(sole, predicted, rows).score
+    observed, weights = data.variables[needed[0]], data.variables.get("sample_weight")
+    check_complete(needed[0], observed)
+    return float(r2_score(observed, predicted, sample_weight=weights))
+
+
+def _passed_on(
+    estimator: BaseEstimator, target: Call, given: Mapping[str, Any]
+) -> Readout | None:
+    """Return the nuisance that `predict` passes on, if it has a response."""
+    state = estimator._state
+    sole: Readout | None = (
+        None if target.function else state["readouts"][target.names[0]]
+    )
+    if sole is None or (response := sole["response"]) is None:
+        return None
+    is_given = given.get(response) is not None
+    is_at_hand = response in state["schema"]["variables"] or state["consumed"]
+    if not (is_given or is_at_hand) and given["y"] is not None:
+        warn(
+            missing_variable("score", response, estimator._column_form(response))
+            + f" For now, y is taken to hold the values of {response}."
+        )
+        response = "y"
+    return {**sole, "response": response, "rows": None}

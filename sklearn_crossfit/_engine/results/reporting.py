@@ -1,0 +1,65 @@
+"""Telling a reader what a fitted estimator did."""
+
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from ..._display.report import Section
+from ..._messages import counted
+from .state import About
+
+_ROLES = {
+    "y": "Outcome",
+    "treatment": "Treatment",
+    "instrument": "Instrument",
+    "sample_weight": "Weights",
+}
+_MAX_NUISANCES = 12  # more are summarised by their kind of learner
+
+
+def facts_about(about: About | None, n_rows: int) -> dict[str, str]:
+    """Return what a report says of any fit: its estimand, variables and rows."""
+    rows = f"{n_rows:,}"
+    if about is None:
+        note = "An earlier release fitted this, and kept neither names nor warnings."
+        return {"Note": f"{note} Fit again for a full report.", "Rows": rows}
+    names = {key: ", ".join(map(str, own)) for key, own in about["variables"].items()}
+    if about["n_clusters"]:
+        rows += f" in {counted(about['n_clusters'], 'cluster')}"
+        rows += f" ({names['groups']})" if names["groups"] else ""
+    roles = {role: names[key] or key for key, role in _ROLES.items() if key in names}
+    return {"Estimand": about["estimand"], **roles, "Rows": rows}
+
+
+def section_of(title: str, estimator: BaseEstimator) -> Section:
+    """Return one estimator's part of a report."""
+    about, tables = estimator._fitted_state()["about"], {}
+    if estimator._estimate_names() is not None:
+        table = estimator.summary().dropna(axis=1, how="all").rename_axis(columns=None)
+        if not table.empty:
+            tables["Estimates" + ", with 95% intervals" * ("ci_low" in table)] = table
+    quality = estimator.nuisance_scores_
+    if about:
+        quality.insert(0, "learner", quality.index.map(about["learners"]))
+    if about and len(quality) > _MAX_NUISANCES:
+        tables["Nuisances, rated out of fold; see nuisance_scores_"] = _by_learner(
+            quality
+        )
+    elif len(quality):
+        tables["Nuisances, rated out of fold"] = quality
+    facts = estimator.describe() | {"Schedule": _schedule(estimator)}
+    return Section(title, facts, tables, estimator.warnings_)
+
+
+def _by_learner(quality: pd.DataFrame) -> pd.DataFrame:
+    scores = quality.groupby(["learner", "metric"], sort=False)["score"]
+    table = scores.agg(nuisances="size", lowest="min", median="median", highest="max")
+    return table.reset_index("metric")
+
+
+def _schedule(estimator: BaseEstimator) -> str:
+    plan, n_failed = estimator.plan_, len(estimator.failures_)
+    return (
+        f"{plan.n_folds} folds, {plan._layout.graph.fold_allocation} allocation, "
+        + counted(estimator.n_repeats_done_, "repetition")
+        + f"; {n_failed} failed" * bool(n_failed)
+    )
