@@ -1,14 +1,20 @@
-"""Accuracy of the estimators when no models are given.
+"""Accuracy and speed of the estimators when no models are given.
 
-python -m benchmarks.defaults [--designs smooth ...] [--pension pension.csv]
+python -m benchmarks.defaults [--designs smooth ...] [--pension pension.csv] [--speed]
 """
 
 import argparse
 from pathlib import Path
+from time import process_time
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.ensemble import (
+    HistGradientBoostingClassifier,
+    HistGradientBoostingRegressor,
+)
+from threadpoolctl import threadpool_limits
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
@@ -27,9 +33,12 @@ SIZES = {
     "thresholds": [500, 2000],
     "one_strong": [500],
     "cluster_trial": [300, 1000],
+    "kang_schafer": [1000],
     # The default models were not tuned on the rest.
     "chosen_clusters": [2000],
     "kinks": [500],
+    "firms": [1000],
+    "laboratory": [1000],
     "registry": [4800],
 }
 PENSION_FEATURES = "age inc educ fsize marr twoearn db pira hown"
@@ -75,13 +84,34 @@ def pension_estimates(path: Path) -> pd.DataFrame:
     return result.summary()[["estimate", "stderr", "ci_low", "ci_high"]].round()
 
 
+@threadpool_limits.wrap(1)
+def speed(design: str, rounds: int = 3) -> str:
+    """Time an ATE on 50,000 rows and 20 features, in turn with stock boosting."""
+    rng = np.random.default_rng(SEED)
+    X, y, treatment, _ = getattr(designs, design)(50_000, rng)
+    X = np.column_stack([X, rng.standard_normal((len(X), 20 - X.shape[1]))])
+    stock = HistGradientBoostingRegressor(), HistGradientBoostingClassifier()
+    seconds = np.zeros((rounds, 2))
+    for k, j in np.ndindex(rounds, 2):
+        start = process_time()
+        model = AverageTreatmentEffect(*[(), stock][j], random_state=k)
+        model.fit(X, y, treatment=treatment)
+        seconds[k, j] = process_time() - start
+    ratios = np.sort(seconds[:, 0] / seconds[:, 1]).round(2)
+    return f"{design}: {np.median(seconds[:, 0]):.1f} s of CPU; ratios {ratios}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="*", choices=SIZES, default=list(SIZES))
     parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--pension", type=Path, help="the 401(k) data of R's hdm")
+    parser.add_argument("--speed", action="store_true", help="measure only the speed")
     options = parser.parse_args()
+    if options.speed:
+        print(*map(speed, ["smooth", "interactions", "one_strong"]), sep="\n")
+        return
     for design in options.designs:
         print(accuracy(design, options.data_sets, options.jobs).to_string(), flush=True)
     if options.pension:

@@ -7,7 +7,7 @@ neighbouring rows in each.
 """
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 CLUSTER_SIZE = 25
@@ -104,6 +104,37 @@ def registry(n: int, rng: np.random.Generator) -> Sample:
     log_odds = terms @ [0.8, 0.6, -0.6, 0.5, 1.0, 0.3, -0.5] - 1
     baseline = terms @ [2.0, 1.5, -1.0, 1.0, 2.0, 0.7, 1.0]
     return _draw(np.column_stack([size, count, flag]), log_odds, baseline, rng)
+
+
+def kang_schafer(n: int, rng: np.random.Generator) -> Sample:
+    """Kang and Schafer (2007): four normal confounders, seen only distorted."""
+    a, b, c, d = rng.standard_normal((4, n))
+    seen = np.exp(a / 2), b / (1 + np.exp(a)) + 10, (a * c / 25 + 0.6) ** 3
+    X = np.column_stack([*seen, (b + d + 20) ** 2])
+    log_odds = -a + 0.5 * b - 0.25 * c - 0.1 * d
+    return _draw(X, log_odds, 210 + 27.4 * a + 13.7 * (b + c + d), rng)
+
+
+def firms(n: int, rng: np.random.Generator) -> Sample:
+    """Pareto sales, overdispersed head counts and mostly zero exports."""
+    latent = _correlated(n, 6, 0.5, rng)
+    sales = ndtr(-latent[:, 0]) ** (-1 / 1.5)
+    staff = rng.poisson(np.exp(2 + latent[:, 1]))
+    exports = (latent[:, 2] > 0.3) * rng.lognormal(size=n) * sales
+    log_odds = 0.9 * np.log(sales) - 0.5 * np.log1p(staff) + 0.5 * (exports > 0) + 0.3
+    baseline = 2 * np.sqrt(sales) - 0.5 * np.sqrt(staff) + np.log1p(exports)
+    X = np.column_stack([sales, staff, exports, latent[:, 3:]])
+    return _draw(X, log_odds, baseline + latent[:, 3], rng)
+
+
+def laboratory(n: int, rng: np.random.Generator) -> Sample:
+    """Gamma, Weibull and Student markers, with saturating and linear responses."""
+    marker, dose = rng.gamma(0.7, size=n), rng.weibull(0.8, size=n)
+    change = rng.standard_t(3, size=n)
+    X = np.column_stack([marker, dose, change, rng.exponential(size=(n, 3))])
+    response = marker / (marker + 0.5)
+    log_odds = 2 * response - 0.3 * dose + 0.6 * np.tanh(change) - 0.5
+    return _draw(X, log_odds, 6 * response + dose + 2 * np.arctan(change), rng)
 
 
 def _correlated(n: int, p: int, rho: float, rng: np.random.Generator) -> np.ndarray:

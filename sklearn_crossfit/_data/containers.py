@@ -50,8 +50,10 @@ def as_table(X: Any) -> Any:
     """Return X itself if its rows can be taken by position, else the nearest thing."""
     if isinstance(X, np.matrix):
         return np.asarray(X)
-    if isinstance(X, pd.DataFrame | pd.Series | list) or _is_arrow(X):
+    if isinstance(X, pd.DataFrame | pd.Series | list):
         return X
+    if _is_arrow(X):
+        return _without_views(X)
     if isinstance(X, np.ndarray) and X.ndim:
         return X
     if _is(X, "polars", "DataFrame", "Series"):
@@ -67,6 +69,26 @@ def as_table(X: Any) -> Any:
         "X must be an array, a data frame, a sparse matrix or a list with one entry "
         f"per row; got {type(X).__name__}.{cure}"
     )
+
+
+def _without_views(X: Any) -> Any:
+    """Return an Arrow table without the view types, whose rows Arrow cannot take."""
+    plain = {"string_view": "large_string", "binary_view": "large_binary"}
+    for j, field in enumerate(X.schema):
+        if str(field.type) in plain:
+            X = X.set_column(j, field.name, X.column(j).cast(plain[str(field.type)]))
+    return X
+
+
+def to_pandas(X: Any) -> pd.DataFrame | None:
+    """Return any library's frame or series as a pandas frame; None for the rest."""
+    if _is_arrow(X):
+        return X.to_pandas(ignore_metadata=True)
+    if _is(X, "polars", "DataFrame", "Series"):
+        columns = X.to_dict() if _is_polars(X) else {0: X}
+        # polars' own to_pandas would need pyarrow.
+        return pd.DataFrame({k: pd.Series(c.to_numpy()) for k, c in columns.items()})
+    return pd.DataFrame(X) if isinstance(X, pd.DataFrame | pd.Series) else None
 
 
 def n_rows(X: Any) -> int:

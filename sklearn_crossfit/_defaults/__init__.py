@@ -1,5 +1,8 @@
 """The learners used when the caller names none; see doc/default_models.rst."""
 
-from .learners import default_classifier, default_effect_model, default_regressor
+from functools import partial
 
-__all__ = ["default_classifier", "default_effect_model", "default_regressor"]
+from .learners import DefaultClassifier, DefaultRegressor
+
+default_regressor, default_classifier = DefaultRegressor, DefaultClassifier
+default_effect_model = partial(DefaultRegressor, cautious=True)

@@ -25,16 +25,16 @@ class Sample(NamedTuple):
         return rng.permutation(len(present))[codes] % n_folds
 
 
-def mates(weight: np.ndarray, groups: np.ndarray | None) -> float:
+def cluster_mates(weight: np.ndarray, groups: np.ndarray | None) -> float:
     """Return how many other rows share the group of an average row."""
     if groups is None:
         return 0.0
     return max(np.sum(np.bincount(groups, weight) ** 2) / (weight @ weight) - 1, 0.0)
 
 
-def likeness(values: Any, weight: np.ndarray, groups: np.ndarray | None) -> Any:
-    """Return the correlation between two rows of one group, for each column."""
-    others = mates(weight, groups)
+def icc(values: Any, weight: np.ndarray, groups: np.ndarray | None) -> Any:
+    """Return the intraclass correlation of each column: that within a group."""
+    others = cluster_mates(weight, groups)
     if groups is None or others < 1e-9:
         return np.zeros(values.shape[1:])
     mean = weight @ values / weight.sum()
@@ -58,5 +58,5 @@ def design_effect(
 
     This is Moulton's factor. It is 1 for a column that varies freely within groups.
     """
-    shared = likeness(values, weight, groups) * likeness(residual, weight, groups)
-    return 1 + mates(weight, groups) * shared
+    shared = icc(values, weight, groups) * icc(residual, weight, groups)
+    return 1 + cluster_mates(weight, groups) * shared

@@ -1,91 +1,114 @@
 """Deciding what a column holds, and saying so when it cannot be used well."""
 
+import unicodedata
+from collections import Counter
+
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from .._messages import quote, warn
-from .clusters import likeness, mates
-from .text_values import best_notations, has_digits, look_like_values, read
+from .clusters import cluster_mates, icc
+from .text_values import best_notations, has_digit, look_like_values, read
 
+# By the names of pandas' infer_dtype.
 _KINDS = {
     **dict.fromkeys(["integer", "floating", "mixed-integer-float"], "number"),
-    **dict.fromkeys(["decimal", "boolean", "empty"], "number"),
+    **dict.fromkeys(["decimal", "boolean"], "number"),
     **dict.fromkeys(["datetime64", "datetime", "date"], "date"),
     **dict.fromkeys(["timedelta64", "timedelta"], "duration"),
-    "period": "period",
+    **{kind: kind for kind in ("period", "empty")},
 }
 FEW_LEVELS = 20
 _SMALL_LEVEL = 6
-_STRAYS = (
-    "holds numbers or dates as text, but {:.1%} of its rows are written differently "
-    "from the rest, and count as missing"
-)
 _AMBIGUOUS = (
-    "holds dates as text, and no value settles the order of day, month and year. It is "
-    "read as categories, which adjusts for little"
+    "holds dates as text, and no value settles the order of day, month and year"
 )
-_UNREADABLE = (
-    "seems to hold numbers or dates as text, in a form that cannot be read. It is read "
-    "as categories, which adjusts for little"
-)
+_UNREADABLE = "seems to hold numbers or dates as text, in a form that cannot be read"
+_AS_CATEGORIES = ". It is read as categories, which adjusts for little"
+# A kind of column, its notation if it is text, and its levels if they are ranked.
+Reading = tuple[str, str | None, list[str] | None]
 
 
-def labels(column: pd.Series) -> pd.Series:
-    """Return each value as text, with "" for a missing one."""
+def labels(column: pd.Series, *, fold: bool = False) -> np.ndarray:
+    """Return each value as text, "" if missing. To `fold` ignores case and spacing."""
     values = column.to_numpy(dtype=object)
     if pd.api.types.infer_dtype(values) != "string":
         # A missing value turns integer codes into floats; 1.0 is still the level 1.
-        values = [
-            str(
-                int(value) if isinstance(value, float) and value.is_integer() else value
-            )
-            for value in values
-        ]
-    return pd.Series(values, dtype=object).where(column.notna().to_numpy(), "")
+        whole = (int(v) if isinstance(v, float) and v % 1 == 0 else v for v in values)
+        values = np.array(list(map(str, whole)), dtype=object)
+    values = np.where(column.notna(), values, "")
+    if not fold:
+        return values
+    codes, texts = pd.factorize(values)
+    words = (unicodedata.normalize("NFKC", text).casefold().split() for text in texts)
+    return np.array(list(map(" ".join, words)), dtype=object)[codes]
 
 
-def has_small_levels(column: pd.Series) -> bool:
-    """Whether much of the column is in levels too small to learn one by one."""
-    counts = column.value_counts().to_numpy(dtype=int)
+def _has_small_levels(counts: np.ndarray) -> bool:
+    """Whether much of a column is in levels too small to learn one by one."""
     small = counts[(counts > 0) & (counts < _SMALL_LEVEL)]
-    return bool(len(small) > 2 * FEW_LEVELS and small.sum() > 0.25 * len(column))
+    return bool(len(small) > 2 * FEW_LEVELS and small.sum() > 0.25 * counts.sum())
 
 
-def column_kind(column: pd.Series) -> tuple[str, str | None]:
-    """Return what `column` holds, and its notation if it is values left as text."""
+def typed_kind(column: pd.Series) -> str | None:
+    """Return the kind that the values' own type gives; None for text and the like."""
     if column.dtype.kind in "biufMm":
-        return {"M": "date", "m": "duration"}.get(column.dtype.kind, "number"), None
-    inferred = pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object))
+        return {"M": "date", "m": "duration"}.get(column.dtype.kind, "number")
+    return _KINDS.get(pd.api.types.infer_dtype(column.dropna().to_numpy(dtype=object)))
+
+
+def column_reading(column: pd.Series) -> Reading:
+    """Decide what `column` holds, from its values and not its container."""
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    declared = is_category and not has_small_levels(column)
-    if inferred in _KINDS:
+    if is_category and column.cat.ordered and len(column.cat.categories) > FEW_LEVELS:
+        return "number", None, labels(pd.Series(column.cat.categories)).tolist()
+    declared = is_category and not _has_small_levels(column.value_counts().to_numpy())
+    if kind := typed_kind(column):
         # Two codes stay numbers, so that a 0/1 treatment is recognised in any dtype.
-        is_code = declared and _KINDS[inferred] == "number" and column.nunique() > 2
-        return "category" if is_code else _KINDS[inferred], None
-    if is_category and inferred != "string":
-        return "category", None
-    counts = labels(column).value_counts(sort=False).drop("", errors="ignore")
-    texts = counts.index.to_series().str.strip()
-    mostly_unique = len(counts) > counts.sum() / 2
-    values = texts[has_digits(texts)]
+        is_code = declared and kind == "number" and column.nunique() > 2
+        return "category" if is_code else kind, None, None
+    if is_category and column.cat.categories.inferred_type != "string":
+        return "category", None, None
+    counts = Counter(filter(None, map(str.strip, labels(column))))
+    mostly_unique = len(counts) > counts.total() / 2
+    values = list(filter(has_digit, counts))
     many = mostly_unique or len(values) > FEW_LEVELS
-    is_code = (declared or not many or values.str.match(r"0\d").any()) and all(
-        map(str.isdigit, values)
+    is_code = all(map(str.isdigit, values)) and (
+        declared or not many or any(v[0] == "0" and len(v) > 1 for v in values)
     )
-    if 2 * len(values) > len(texts) and not is_code:
+    if 2 * len(values) > len(counts) and not is_code:
         notations = best_notations(values)
         if len(notations) == 1:
-            unread = counts[values.index][np.isnan(read(values, notations[0]))].sum()
-            if unread and many:
-                _doubt(column, _STRAYS.format(unread / len(column)))
-            if many or not unread:
-                return "number", notations[0]
+            if many or np.isfinite(read(values, notations[0])).all():
+                return "number", notations[0], None
         elif len(values) > FEW_LEVELS and look_like_values(values):
-            _doubt(column, _AMBIGUOUS if notations else _UNREADABLE)
-            return "unread", None
-    has_spaces = texts.str.contains(r"\S\s+\S").mean() > 0.5
-    is_text = has_spaces and (mostly_unique or len(texts) > 50)
-    return "text" if is_text else "category", None
+            doubt = _AMBIGUOUS if notations else _UNREADABLE
+            warn_to_convert(column, doubt + _AS_CATEGORIES)
+            return "unread", None, None
+    has_spaces = 2 * sum(len(text.split()) > 1 for text in counts) > len(counts)
+    is_text = has_spaces and (mostly_unique or len(counts) > 50)
+    return "text" if is_text else "category", None, None
+
+
+def _level_means(y: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    codes = pd.factorize(levels, use_na_sentinel=False)[0]
+    return (np.bincount(codes, y) / np.bincount(codes))[codes]
+
+
+def _bins(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values).rank(pct=True).mul(FEW_LEVELS).round().to_numpy()
+
+
+def spelling_matters(column: pd.Series, y: np.ndarray) -> bool:
+    """Whether an F-test tells apart labels like "Aa" and "AA" by their targets."""
+    exact, folded = labels(column), labels(column, fold=True)
+    extra, left = len(set(exact)) - len(set(folded)), len(y) - len(set(exact))
+    if not (extra and left):
+        return False
+    fine, coarse = (np.sum((y - _level_means(y, k)) ** 2) for k in (exact, folded))
+    ratio = (coarse - fine) / extra / (fine / left + 1e-12 * coarse + 1e-300)
+    return bool(fdtrc(extra, left, ratio) < 1e-3)
 
 
 def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) -> bool:
@@ -94,47 +117,42 @@ def levels_matter(column: pd.Series, y: np.ndarray, trend: np.ndarray | None) ->
     Warn if they do, and the levels are too small to learn.
     """
     levels = pd.factorize(labels(column))[0]
-    if trend is not None and levels.max() >= FEW_LEVELS:
-        bins = pd.Series(trend).rank(pct=True).mul(FEW_LEVELS).round().fillna(-1)
-        rest = y - pd.Series(y).groupby(bins).transform("mean").to_numpy()
-    else:
-        rest = y - y.mean()
+    counts = np.bincount(levels)
+    has_trend = trend is not None and len(counts) > FEW_LEVELS
+    rest = y - (_level_means(y, _bins(np.asarray(trend))) if has_trend else y.mean())
 
-    def evidence(rows: np.ndarray) -> float:
+    def z_score(rows: np.ndarray) -> float:
+        """Test the correlation within levels, unless it is too small to matter."""
         ones = np.ones(rows.sum())
-        if not rows.any() or not (pairs := mates(ones, levels[rows]) * len(ones) / 2):
-            return 0.0
-        alike = likeness(rest[rows], ones, levels[rows])
-        # The correlation's z-score, unless the levels explain too little to matter.
+        pairs = cluster_mates(ones, levels[rows]) * len(ones) / 2
+        alike = icc(rest[rows], ones, levels[rows])
         return alike * pairs**0.5 if alike * rest[rows].var() > 0.03 * y.var() else 0.0
 
-    small = np.bincount(levels)[levels] < _SMALL_LEVEL
-    n_small = len(np.unique(levels[small]))
-    if has_small_levels(pd.Series(levels)) and evidence(small) > 4:
+    small = counts[levels] < _SMALL_LEVEL
+    if _has_small_levels(counts) and z_score(small) > 4:
         warn(
             f"Column {quote(column.name)} predicts the target, but {small.mean():.0%} "
-            f"of its rows are in {n_small} levels with fewer than {_SMALL_LEVEL} rows "
-            "each. The default models cannot learn so many small levels, so "
-            "confounding by this column may remain. Merge them into larger levels, or "
-            "add features that describe them."
+            f"of its rows are in {np.sum(counts < _SMALL_LEVEL)} levels with fewer "
+            f"than {_SMALL_LEVEL} rows each. The default models cannot learn so many "
+            "small levels, so confounding by this column may remain. Merge them into "
+            "larger levels, or add features that describe them."
         )
-    return evidence(np.ones(len(y), dtype=bool)) > 3
+    return z_score(np.ones(len(y), dtype=bool)) > 3
 
 
 def warn_if_digits_matter(column: pd.Series, y: np.ndarray) -> None:
     """Labels that hardly repeat teach nothing, yet may be quantities in disguise."""
-    texts = labels(column)
-    if 2 * texts.nunique() <= len(texts):
-        return
-    digits = pd.to_numeric(texts.str.replace(r"[^0-9]", "", regex=True).str[:15])
-    bins = digits.rank(pct=True).mul(FEW_LEVELS).round()
-    explained = pd.Series(y).groupby(bins).transform("mean").var(ddof=0) * bins.count()
-    # Chance explains about one row's variance for each bin.
-    if explained > max(4 * FEW_LEVELS, 0.03 * len(y)) * y.var() > 0:
-        _doubt(column, _UNREADABLE)
+    if 2 * len(set(texts := labels(column))) > len(texts):
+        digits = pd.Series(texts).str.replace(r"[^0-9]", "", regex=True).str[:15]
+        bins = _bins(pd.to_numeric(digits))
+        known = np.isfinite(bins)
+        explained = known.any() and _level_means(y, bins)[known].var() * known.sum()
+        # Chance explains about one row's variance for each bin.
+        if explained > max(4 * FEW_LEVELS, 0.03 * len(y)) * y.var() > 0:
+            warn_to_convert(column, _UNREADABLE + _AS_CATEGORIES)
 
 
-def _doubt(column: pd.Series, evidence: str) -> None:
+def warn_to_convert(column: pd.Series, evidence: str) -> None:
     warn(
         f"Column {quote(column.name)} {evidence}. Convert it with pandas.to_numeric "
         "or pandas.to_datetime(format=...)."

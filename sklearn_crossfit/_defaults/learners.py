@@ -16,21 +16,6 @@ from .encoding import as_table, encode, learn_encoding
 from .stages import fit_stages, predict_stages
 
 
-def default_regressor() -> "DefaultRegressor":
-    """Return the default model of a numeric outcome or treatment."""
-    return DefaultRegressor()
-
-
-def default_classifier() -> "DefaultClassifier":
-    """Return the default model of a discrete outcome or treatment."""
-    return DefaultClassifier()
-
-
-def default_effect_model() -> "DefaultRegressor":
-    """Return the default model of an effect, to be fitted to noisy pseudo-outcomes."""
-    return DefaultRegressor(cautious=True)
-
-
 class _DefaultModel(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state.get("_format", 1))
@@ -38,17 +23,14 @@ class _DefaultModel(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.sparse = True
-        tags.input_tags.string = True
-        tags.input_tags.categorical = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
     def _table(self, X: Any, *, reset: bool) -> Any:
-        table = as_table(X)
-        named = X if hasattr(X, "columns") else table
+        table = named = as_table(X)
         # scikit-learn refuses a mix of string and other column names.
-        if not all(isinstance(name, str) for name in getattr(named, "columns", [])):
+        if not all(isinstance(name, str) for name in getattr(table, "columns", [])):
             named = table.set_axis(range(table.shape[1]), axis=1)
         validate_data(self, named, reset=reset, skip_check_array=True)
         return table
@@ -62,8 +44,8 @@ class _DefaultModel(BaseEstimator):
         if not weight.all():
             sample = sample.take(weight > 0)
         self._format = FORMAT
-        self.encoding_ = learn_encoding(sample.X, sample.y)
-        return sample._replace(X=encode(sample.X, self.encoding_))
+        self.encoding_, encoded = learn_encoding(sample.X, sample.y)
+        return sample._replace(X=encoded)
 
     def _encoded(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -154,9 +136,7 @@ class DefaultRegressor(RegressorMixin, _DefaultModel):
             self.y_scale_ = float(variance**0.5)
         sample = sample._replace(y=(y - self.y_mean_) / (self.y_scale_ or 1))
         rng = check_random_state(self.random_state)
-        self.model_ = fit_stages(
-            sample, rng, logistic=self._logistic, cautious=self.cautious
-        )
+        self.model_ = fit_stages(sample, rng, self._logistic, self.cautious)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -230,9 +210,7 @@ class DefaultClassifier(ClassifierMixin, _DefaultModel):
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class in `classes_`, never exactly zero."""
         X = self._encoded(X)
-        proba = expit(
-            np.column_stack([predict_stages(X, model) for model in self.models_])
-        )
+        proba = expit(np.column_stack([predict_stages(X, m) for m in self.models_]))
         if len(self.classes_) == 2:
             proba = np.hstack([1 - proba, proba])
         proba = np.maximum(proba, self.floor_)

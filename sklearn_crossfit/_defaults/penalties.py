@@ -5,22 +5,34 @@ shrunk, which keeps regularisation bias out of the effect, and useless ones vani
 without the cost of cross-validation.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import expit
+from scipy.special import expit, logit
 
-from .clusters import Sample, likeness, mates
-from .terms import BLOCK_ROWS, FREE, LINE, PAIR, evaluate_terms, layout, row_blocks
+from .clusters import Sample, cluster_mates, icc
+from .terms import (
+    FIRST_ROWS,
+    FREE,
+    LINE,
+    PAIR,
+    Terms,
+    evaluate_terms,
+    layout,
+    row_blocks,
+)
 
 _UNDERSMOOTH = 5.0
+# A term is dropped once its prior variance is this small against its sampling variance.
+_NEGLIGIBLE = 1e-2
 
 
 def fit_coefficients(
-    sample: Sample, model: dict[str, Any], *, logistic: bool, cautious: bool = False
+    sample: Sample, model: Terms, logistic: bool, cautious: bool = False
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the coefficients, their prior variances and the noise variance."""
+    """Set the coefficients; return the first rows' basis, the priors and the noise.
+
+    The last two are variances. A logistic fit starts from any earlier coefficients.
+    """
     X, y, weight, groups = sample
     kind, term, shape = layout(model)
     # A two-valued last column may be a treatment, whose effect must not shrink.
@@ -30,33 +42,36 @@ def fit_coefficients(
     variance = np.where(kind == PAIR, 0.02, 0.1)
     variance[kind == FREE] = 4.0 if logistic else 1e4
     variance[0] = 1e4
-    coef = np.zeros(len(kind))
+    coef, n_newton = np.zeros(len(kind)), 1
     if logistic:
-        coef[0] = np.log((weight @ y + 0.5) / (weight @ (1 - y) + 0.5))
-    # One block is worth keeping; the basis of a large sample would not fit in memory.
-    first = sample.take(slice(BLOCK_ROWS))
+        start = model.get("coef", [logit((weight @ y + 0.5) / (weight.sum() + 1))])
+        coef[: len(start)], n_newton = start, 2 if "coef" in model else 6
+    # The basis of a whole large sample would not fit in memory.
+    first = sample.take(slice(FIRST_ROWS))
     kept = evaluate_terms(first.X, model)
-    others = mates(weight, groups)
-    between = likeness(kept, first.weight, first.groups)
-    shared = likeness(y, weight, groups)
+    others = cluster_mates(weight, groups)
+    between = icc(kept.T, first.weight, first.groups)
+    shared = icc(y, weight, groups)
     # A few rows or groups are easily told apart by chance, most of all by a curve.
     scarcity = (1 + others * shared * between) / len(y)
     hurdle *= 1 + scarcity * np.where(kind > LINE, 30, 15)
-    uneven = _unevenness(kept, first) if cautious else 1
+    uneven = _heteroscedasticity(kept.T, first) if cautious else 1
     noise, typical = 1.0, 0.1
-    for _ in range(6 if logistic else 1):
+    for _ in range(n_newton):
+        # A variance that has reached zero stays there, so its term is skipped.
+        live = np.flatnonzero(variance)
         gram, moment = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
         for part in row_blocks(len(y)):
-            basis = evaluate_terms(X[part], model) if part.start else kept
-            fitted = basis @ coef
-            residual, curvature = working_response(
-                y[part], fitted, weight[part], logistic
-            )
-            scaled = basis * np.sqrt(curvature)[:, None]
-            gram += scaled.T @ scaled
-            moment += (curvature * (fitted + residual)) @ basis
-        for _ in range(3 if logistic else 12):
-            inflation = uneven * (1 + others * shared * between)
+            early = part.stop <= FIRST_ROWS
+            basis = kept[live, part] if early else evaluate_terms(X[part], model, live)
+            fitted = coef[live] @ basis
+            residual, curvature = working_response(sample.take(part), fitted, logistic)
+            moment[live] += basis @ (curvature * (fitted + residual))
+            basis *= np.sqrt(curvature)
+            gram[np.ix_(live, live)] += basis @ basis.T
+        for step in range(18 // n_newton if logistic else 12):
+            effect = 1 + others * shared * between
+            inflation = uneven * effect
             coef, dof = _ridge(gram, moment, variance * shape / (noise * inflation))
             variance, typical = _update_variances(
                 variance, typical, coef**2 / shape, dof, kind, term, hurdle
@@ -64,11 +79,14 @@ def fit_coefficients(
             if logistic:
                 # Separable classes would drive the log-odds to infinity.
                 variance[1:] = np.minimum(variance[1:], 4.0)
-            residual = first.y - (expit(kept @ coef) if logistic else kept @ coef)
+            # Residuals are costly, and without groups only the noise needs them.
+            if groups is None and (logistic or step % 3):
+                continue
+            residual = first.y - (expit(coef @ kept) if logistic else coef @ kept)
             # Residuals lack the share of the noise that the terms have absorbed.
-            absorbed = dof * (1 + others * shared * between) / len(y)
+            absorbed = dof * effect / len(y)
             left = max(1 - absorbed.sum(), 0.5 / len(y))
-            shared = likeness(residual, first.weight, first.groups) * left
+            shared = icc(residual, first.weight, first.groups) * left
             shared = min(shared + absorbed @ between, 1)
             if not logistic:
                 # A sandwich is right for precision and sampling weights alike.
@@ -78,10 +96,11 @@ def fit_coefficients(
     if not (logistic or cautious):
         # Shrinkage that is best for prediction still biases an effect estimate.
         coef = _ridge(gram, moment, _UNDERSMOOTH * prior / noise)[0]
-    return coef, prior, noise
+    model["coef"] = coef
+    return kept, prior, noise
 
 
-def _hurdles(model: dict[str, Any]) -> np.ndarray:
+def _hurdles(model: Terms) -> np.ndarray:
     """Return roughly the squared z-score that each term needs to stay in the model."""
     doubt = model["doubt"]
     lines, curves = np.full(1 + len(doubt), 1.4), 1 + 0.4 * doubt[model["curved"]]
@@ -90,7 +109,7 @@ def _hurdles(model: dict[str, Any]) -> np.ndarray:
     return np.concatenate([lines, curves, pairs, found])
 
 
-def _unevenness(basis: np.ndarray, sample: Sample) -> np.ndarray:
+def _heteroscedasticity(basis: np.ndarray, sample: Sample) -> np.ndarray:
     """Return how much noisier than average the rows are that each term rests on."""
     _, y, weight, _ = sample
     leverage = (basis - weight @ basis / weight.sum()) ** 2
@@ -100,27 +119,28 @@ def _unevenness(basis: np.ndarray, sample: Sample) -> np.ndarray:
 
 
 def working_response(
-    y: np.ndarray, fitted: np.ndarray, weight: np.ndarray, logistic: bool
+    sample: Sample, fitted: np.ndarray, logistic: bool, floor: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the residuals and weights whose least-squares fit is a Newton step."""
     if not logistic:
-        return y - fitted, weight
+        return sample.y - fitted, sample.weight
     proba = expit(fitted)
+    error = sample.y - proba
     # The floor keeps a step short where the model is confidently wrong.
-    curvature = np.maximum(proba * (1 - proba), np.abs(y - proba) / 10) + 1e-12
-    return (y - proba) / curvature, weight * curvature
+    curvature = np.maximum(proba * (1 - proba), floor or np.abs(error) / 10) + 1e-12
+    return error / curvature, sample.weight * curvature
 
 
 def _ridge(
     gram: np.ndarray, moment: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients and the degrees of freedom each one uses."""
-    live = np.flatnonzero(variance * gram.diagonal() > 1e-3)
+    live = np.flatnonzero(variance * gram.diagonal() > _NEGLIGIBLE)
     coef, dof = np.zeros((2, len(moment)))
     if len(live):
         # The cap keeps the system positive definite when y has no noise.
         root = np.sqrt(np.minimum(variance[live], 1e10 / gram.diagonal()[live]))
-        system = gram[np.ix_(live, live)] * np.outer(root, root) + np.eye(len(live))
+        system = gram[live][:, live] * np.outer(root, root) + np.eye(len(live))
         inverse = lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0]
         coef[live] = root * (inverse.T @ (inverse @ (root * moment[live])))
         dof[live] = 1 - np.sum(inverse**2, axis=0)

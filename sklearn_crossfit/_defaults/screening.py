@@ -1,55 +1,54 @@
 """Narrowing a wide matrix to its strongest columns and a ridge score of the rest."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from .._data.containers import dense
 from .clusters import Sample, design_effect
+from .terms import best_first
 
 _MAX_COLUMNS = 40
 _MAX_CROSSED = 500
 _MAX_ROWS = 50_000
 
 
+class Screen(TypedDict):
+    columns: np.ndarray  # those that are kept
+    coef: np.ndarray | None  # the ridge coefficients of the others
+
+
 def learn_screen(
     sample: Sample, rng: np.random.RandomState
-) -> tuple[dict[str, Any], np.ndarray]:
+) -> tuple[Screen, np.ndarray]:
     """Return the screen and the narrow matrix to train on."""
     X = sample.X
     n, p = X.shape
     if p <= _MAX_COLUMNS or n == 1:
-        screen = {"columns": np.arange(p)[-_MAX_COLUMNS:], "coef": None}
+        screen = Screen(columns=np.arange(p)[-_MAX_COLUMNS:], coef=None)
         return screen, apply_screen(X, screen)
     few = sample.take(np.sort(rng.permutation(n)[:_MAX_ROWS]))
     inflation = design_effect(*few)
     columns = _strong_columns(few, inflation)
     fold = sample.folds(5 if n <= _MAX_ROWS else 2, rng)
     coef, score = _ridge_score(sample, inflation, columns, fold)
-    screen = {"columns": columns, "coef": coef}
-    return screen, np.column_stack([score, _take(X, columns)])
+    narrow = np.column_stack([score, dense(X[:, columns])])
+    return Screen(columns=columns, coef=coef), narrow
 
 
-def apply_screen(X: Any, screen: dict[str, Any]) -> np.ndarray:
+def apply_screen(X: Any, screen: Screen) -> np.ndarray:
     """Return the ridge score, if there is one, and then the kept columns."""
-    kept = _take(X, screen["columns"])
-    if screen["coef"] is None:
-        return kept
-    return np.column_stack([X @ screen["coef"], kept])
-
-
-def _take(X: Any, columns: np.ndarray) -> np.ndarray:
-    return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
+    kept = dense(X[:, screen["columns"]])
+    coef = screen["coef"]
+    return kept if coef is None else np.column_stack([X @ coef, kept])
 
 
 def _moments(X: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weight @ X / weight.sum()
-    if sparse.issparse(X):
-        square = weight @ X**2 / weight.sum()
-    else:
-        # X**2 would double the memory a large matrix takes.
-        square = np.einsum("i,ij,ij->j", weight, X, X) / weight.sum()
+    """Return each column's mean and standard deviation, without copying a dense X."""
+    mean, w = weight @ X / weight.sum(), weight / weight.sum()
+    square = w @ X**2 if sparse.issparse(X) else np.einsum("i,ij,ij->j", w, X, X)
     variance = square - mean**2
     # An infinite scale silences a constant column.
     return mean, np.sqrt(np.where(variance > 1e-12 * square, variance, np.inf))
@@ -62,38 +61,33 @@ def _strong_columns(sample: Sample, inflation: np.ndarray) -> np.ndarray:
     squares = X**2
     mean, scale = _moments(X, weight)
     square_mean, square_scale = _moments(squares, weight)
-    overlap = (
-        (weight @ (squares * X) / weight.sum() - mean * square_mean)
-        / scale
-        / square_scale
-    )
+    covariance = weight @ (squares * X) / weight.sum() - mean * square_mean
+    overlap = covariance / scale / square_scale
     curvature = np.where(overlap**2 < 1 - 1e-6, 1 - overlap**2, np.inf)
     root = np.sqrt(weight)
     # The last column may be the treatment of an S-learner.
     columns = [p - 1]
     while len(columns) < _MAX_COLUMNS - 1:
-        kept = (_take(X, np.array(columns)) - mean[columns]) / scale[columns]
+        kept = (dense(X[:, columns]) - mean[columns]) / scale[columns]
         basis = root[:, None] * np.column_stack([np.ones(len(y)), kept, kept**2])
         coef = np.linalg.lstsq(basis.T @ basis, basis.T @ (root * y), rcond=1e-10)[0]
-        pull = root * (root * y - basis @ coef)
-        line = pull @ X / scale
-        parabola = pull @ squares / square_scale - overlap * line
+        score = root * (root * y - basis @ coef)
+        line = score @ X / scale
+        parabola = score @ squares / square_scale - overlap * line
         gain = np.maximum(line**2, parabola**2 / curvature) / inflation
         gain[columns] = 0
-        # Rounding settles ties between duplicate columns the same way everywhere.
         best = int(np.argmax(gain.astype(np.float32)))
-        chance = 2 * np.log(p) * max(pull @ pull, 1e-12 * len(y))
+        chance = 2 * np.log(p) * max(score @ score, 1e-12 * len(y))
         if gain[best] <= chance:
             break
         columns.append(best)
     if p <= _MAX_CROSSED:
         # Two columns can matter together and show nothing one at a time.
-        cross = X.T @ (sparse.diags(pull) @ X) - np.outer(pull @ X, mean)
-        cross = np.asarray(cross - np.outer(mean, pull @ X)) / np.outer(scale, scale)
+        cross = X.T @ (sparse.diags(score) @ X) - np.outer(score @ X, mean)
+        cross = np.asarray(cross - np.outer(mean, score @ X)) / np.outer(scale, scale)
         gain = np.triu(cross**2 / np.minimum.outer(inflation, inflation), 1)
-        gain = gain.astype(np.float32).ravel()
-        for best in np.argsort(-gain, kind="stable")[:3]:
-            if gain[best] > 2.5 * chance:
+        for best in best_first(gain.ravel())[:3]:
+            if gain.flat[best] > 2.5 * chance:
                 columns += [j for j in divmod(int(best), p) if j not in columns]
     return np.sort(columns[: _MAX_COLUMNS - 1])
 
@@ -111,14 +105,12 @@ def _ridge_score(
     # Standardising in full would give a rare token as much say as a common one.
     filled = (X != 0).sum(axis=0) / n
     gain = np.sqrt(np.minimum(1, 5 * filled) / inflation) / scale
-    others = np.ones(p, dtype=bool)
-    others[kept] = False
+    others = ~np.isin(np.arange(p), kept)
 
     def solve(k: int, penalty: float) -> tuple[np.ndarray, float]:
         train = weight * (fold != k)
         root = np.sqrt(train)
-        centre = train @ X / train.sum()
-        level = train @ y / train.sum()
+        centre, level = train @ X / train.sum(), train @ y / train.sum()
         # The kept columns are in the fit, all but unpenalised.
         step = np.where(others, gain / np.sqrt(penalty), 10 / np.sqrt(n) / scale)
         operator = LinearOperator(
@@ -132,16 +124,12 @@ def _ridge_score(
         error = y - level - X @ coef + centre @ coef
         return coef * others, (weight - train) @ error**2
 
-    fits: list[tuple[np.ndarray, float]] = []
+    least = np.inf
     for penalty in p * 10.0 ** np.arange(2, -4, -1):
-        candidate = [solve(k, penalty) for k in range(fold.max() + 1)]
-        if fits and sum(e for _, e in candidate) > 0.9999 * sum(e for _, e in fits):
-            if penalty < p:
-                break
-        else:
-            fits = candidate
-    score = np.empty(n)
-    for k, (coef, _) in enumerate(fits):
-        score[fold == k] = (X @ coef)[fold == k] - mean @ coef
-    coef = np.mean([coef for coef, _ in fits], axis=0)
-    return coef, score + mean @ coef
+        coefs, errors = zip(*(solve(k, penalty) for k in np.unique(fold)), strict=True)
+        if sum(errors) < 0.9999 * least:
+            least, best = sum(errors), np.array(coefs)
+        elif penalty < p:
+            break
+    scores = (X @ best.T - best @ mean)[np.arange(n), fold]
+    return best.mean(axis=0), scores + best.mean(axis=0) @ mean

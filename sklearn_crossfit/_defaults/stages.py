@@ -1,59 +1,68 @@
 """One target's model, stage by stage: a screen, penalised terms, then trees."""
 
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingRegressor
 
+from . import terms
 from .clusters import Sample, design_effect
 from .penalties import fit_coefficients, working_response
-from .screening import apply_screen, learn_screen
-from .term_search import add_terms, fitted_span
-from .terms import BLOCK_ROWS, learn_terms, predict_smooth, row_blocks
+from .screening import Screen, apply_screen, learn_screen
+from .tails import Tails, compress_tails, learn_tails
+from .term_search import find_steps, find_surfaces, fitted_span
+from .terms import FIRST_ROWS, Terms, evaluate_terms, predict_smooth
 
 _MIN_TREE_ROWS = 500
 _MAX_TREE_ROWS = 200_000
 
 
+class Stages(TypedDict):
+    screen: Screen
+    tails: NotRequired[Tails]  # from format 3
+    smooth: Terms
+    trees: HistGradientBoostingRegressor | None
+    edges: NotRequired[list[np.ndarray]]  # of the bins that the trees were given
+
+
 def fit_stages(
-    sample: Sample,
-    rng: np.random.RandomState,
-    *,
-    logistic: bool,
-    cautious: bool = False,
-) -> dict[str, Any]:
-    """Fit to a standardised or 0/1 target; return arrays, and perhaps trees."""
+    sample: Sample, rng: np.random.RandomState, logistic: bool, cautious: bool = False
+) -> Stages:
+    """Fit to a standardised or 0/1 target."""
     screen, X = learn_screen(sample, rng)
     sample = sample._replace(X=X)
-    if len(X) > BLOCK_ROWS:
+    if len(X) > FIRST_ROWS:
         # The first rows will stand for all.
         sample = sample.take(rng.permutation(len(X)))
-    smooth = (_fit_cautiously if cautious else _fit_smooth)(sample, logistic)
-    model: dict[str, Any] = {"screen": screen, "smooth": smooth, "trees": None}
+    # A mean may well be linear in a skewed column. Log-odds that are would give
+    # extreme probabilities, and so huge weights, where there is least evidence.
+    tails = learn_tails(sample.X[:FIRST_ROWS])
+    tamed = sample._replace(X=compress_tails(sample.X, tails, copy=not logistic))
+    smooth = terms.learn_terms(tamed, n_straight=tamed.X.shape[1] - X.shape[1])
+    (_fit_cautiously if cautious else _fit_smooth)(tamed, smooth, logistic)
+    model = Stages(screen=screen, tails=tails, smooth=smooth, trees=None)
     if len(X) >= _MIN_TREE_ROWS:
-        X, y, weight, groups = sample.take(slice(_MAX_TREE_ROWS))
-        fitted = predict_smooth(X, smooth)
-        residual = y - fitted
-        if logistic:
-            # One Newton step on the log-odds, damped where they are extreme.
-            proba = expit(fitted)
-            curvature = np.maximum(proba * (1 - proba), 0.05)
-            residual, weight = (y - proba) / curvature, weight * curvature
-        elif not cautious and groups is None:
+        X, _, _, groups = most = sample.take(slice(_MAX_TREE_ROWS))
+        fitted = predict_smooth(tamed.X[:_MAX_TREE_ROWS], smooth)
+        # For log-odds this is one Newton step, damped where they are extreme.
+        residual, weight = working_response(most, fitted, logistic, floor=0.05)
+        if not (logistic or cautious) and groups is None:
             # An interaction may show only where the fit is high or low. Other fits are
             # shrunk so much that trees would just undo it, and fit their noise.
             X = np.column_stack([X, fitted])
-        edges = [np.unique(e) for e in np.quantile(X, np.arange(1, 128) / 128, 0).T]
+        # scikit-learn is slow to bin weighted rows itself.
+        edges = [np.unique(e) for e in terms.quantiles(X, np.arange(1, 128) / 128)]
         rest = Sample(_binned(X, edges), residual, weight / weight.mean(), groups)
         if (trees := _fit_trees(rest, rng, cautious)) is not None:
-            model.update(trees=trees, edges=edges)
+            model["trees"], model["edges"] = trees, edges
     return model
 
 
-def predict_stages(X: Any, model: dict[str, Any]) -> np.ndarray:
+def predict_stages(X: Any, model: Stages) -> np.ndarray:
     X = apply_screen(X, model["screen"])
-    prediction = predict_smooth(X, model["smooth"])
+    copy = len(model["smooth"]["mean"]) > X.shape[1]
+    tamed = compress_tails(X, model.get("tails", {}), copy=copy)
+    prediction = predict_smooth(tamed, model["smooth"])
     if model["trees"] is not None:
         # Trees that were not given the fit have no edges for it, and ignore it.
         X = np.column_stack([X, prediction])
@@ -61,47 +70,44 @@ def predict_stages(X: Any, model: dict[str, Any]) -> np.ndarray:
     return prediction
 
 
-def _fit_smooth(sample: Sample, logistic: bool) -> dict[str, Any]:
-    few = sample.take(slice(BLOCK_ROWS))
-    model = learn_terms(sample.X, few)
-    model["coef"], prior, noise = fit_coefficients(few, model, logistic=logistic)
-    fitted = predict_smooth(few.X, model)
-    residual, curvature = working_response(few.y, fitted, few.weight, logistic)
+def _fit_smooth(sample: Sample, model: Terms, logistic: bool) -> None:
+    """Fit the terms, search the residuals for more, and fit again."""
+    few = sample.take(slice(FIRST_ROWS))
+    basis, prior, noise = fit_coefficients(few, model, logistic)
+    residual, curvature = working_response(few, model["coef"] @ basis, logistic)
     # A classifier is held to a higher standard, as if its data were noisier.
-    precision = curvature / (1.5 if logistic else noise)
-    add_terms(few.X, residual, precision, prior, model)
-    if model["surfaces"] or model["steps"] or len(few.y) < len(sample.y):
-        model["coef"] = fit_coefficients(sample, model, logistic=logistic)[0]
-    return model
+    root = np.sqrt(curvature / (1.5 if logistic else noise))
+    fit = root * residual, root, fitted_span(basis, root, prior)
+    model["surfaces"] = find_surfaces(terms.waves_of(basis, model), fit, model)
+    model["steps"] = find_steps(few.X, fit, model)
+    if model["surfaces"] or model["steps"] or len(sample.y) > FIRST_ROWS:
+        fit_coefficients(sample, model, logistic)
 
 
-def _fit_cautiously(sample: Sample, logistic: bool) -> dict[str, Any]:
+def _fit_cautiously(sample: Sample, model: Terms, logistic: bool) -> None:
     """Fit no surfaces or steps, and no shape that rests on a single row."""
-    model, used = learn_terms(sample.X, sample.take(slice(BLOCK_ROWS))), sample
+    used = sample
     for _ in range(4):
-        model["coef"], prior, noise = fit_coefficients(
-            used, model, logistic=logistic, cautious=True
-        )
+        _, prior, noise = fit_coefficients(used, model, logistic, cautious=True)
         if logistic:
-            return model
-        precision = used.weight / noise
-        parts = np.array_split(np.arange(len(used.y)), len(row_blocks(len(used.y))))
-        spans = (fitted_span(used.X[k], precision[k], prior, model) for k in parts)
-        leverage = np.concatenate([np.sum(span**2, axis=0) for span in spans])
-        error = precision * (used.y - predict_smooth(used.X, model)) ** 2
-        # Leaving such a row out moves its own prediction by three standard errors.
-        lone = leverage * error > 9 * (1 - leverage) ** 2
+            return
+        root, lone = np.sqrt(used.weight / noise), np.zeros(len(used.y), dtype=bool)
+        for k in np.array_split(np.arange(len(lone)), 1 + len(lone) // FIRST_ROWS):
+            basis = evaluate_terms(used.X[k], model)
+            leverage = np.sum(fitted_span(basis, root[k], prior) ** 2, axis=1)
+            error = root[k] * (used.y[k] - model["coef"] @ basis)
+            # Leaving such a row out moves its own prediction by three standard errors.
+            lone[k] = leverage * error**2 > 9 * (1 - leverage) ** 2
         if lone.all() or not lone.any():
             break
         used = used.take(~lone)
     # Every row counts in the mean, which trimming would bias.
     residual = sample.y - predict_smooth(sample.X, model)
     model["coef"][0] += np.average(residual, weights=sample.weight)
-    return model
 
 
 def _binned(X: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:
-    return np.column_stack([np.searchsorted(e, X[:, j]) for j, e in enumerate(edges)])
+    return np.array(list(map(np.searchsorted, edges, X.T)), dtype=float).T
 
 
 def _fit_trees(
@@ -123,8 +129,8 @@ def _fit_trees(
     )
     trees.fit(*train[:3], X_val=X, y_val=y, sample_weight_val=weight)
     fitted = trees.predict(X)
-    pull = 2 * weight * y * fitted
-    gain = pull.sum() - weight @ fitted**2
-    stderr = np.sqrt(pull @ pull * design_effect(fitted, y, weight, groups))
+    score = 2 * weight * y * fitted
+    gain = score.sum() - weight @ fitted**2
+    stderr = np.sqrt(score @ score * design_effect(fitted, y, weight, groups))
     errors = 2 if cautious or groups is not None else 1
     return trees if gain > errors * stderr + 1e-6 else None

@@ -1,132 +1,100 @@
 """Finding the few surfaces and steps that a model's residuals call for."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
-from .terms import (
-    SURFACE_SHAPE,
-    Step,
-    cosine_waves,
-    evaluate_terms,
-    inside,
-    step_term,
-    surface_term,
-)
+from . import terms
+from .terms import Step, Terms, best_first, step_term
 
 _MAX_SURFACES = 4
+_SURFACES_TRIED = 12
 _MAX_STEPS = 6
 _MAX_GATES = 3
 # Twice the log-likelihood gain needed to be offered a place, before any doubt.
 _SURFACE_EVIDENCE = 2.0
 _STEP_EVIDENCE = 4.5
+# Standardised residuals, the root of each row's precision, and `fitted_span`, by which
+# a candidate is judged on the part of it that the present terms cannot imitate.
+Fit = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def add_terms(
-    X: np.ndarray,
-    residual: np.ndarray,
-    precision: np.ndarray,
-    prior: np.ndarray,
-    model: dict[str, Any],
-) -> None:
-    """Add to `model` the surfaces and steps that its residuals call for."""
-    root = np.sqrt(precision)
-    # Candidates are judged on the part that the present terms cannot imitate.
-    span = fitted_span(X, precision, prior, model)
-    model["surfaces"] = _find_surfaces(X, root * residual, root, span, model)
-    model["steps"] = _find_steps(X, root * residual, root, span, model)
+def fitted_span(basis: np.ndarray, root: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Return S, such that S @ S.T is the hat matrix of the weighted fit."""
+    live = prior * (root @ root) > 0.01
+    basis = basis[live] * root
+    gram = basis @ basis.T
+    penalty = np.maximum(1 / prior[live], 1e-10 * gram.diagonal())
+    return basis.T @ np.linalg.inv(np.linalg.cholesky(gram + np.diag(penalty))).T
 
 
-def fitted_span(
-    X: np.ndarray, precision: np.ndarray, prior: np.ndarray, model: dict[str, Any]
-) -> np.ndarray:
-    """Return S, such that S.T @ S is the hat matrix of the weighted fit."""
-    basis = evaluate_terms(X, model) * np.sqrt(precision)[:, None]
-    information = np.sum(basis**2, axis=0)
-    live = prior * information > 0.01
-    basis = basis[:, live] * np.sqrt(np.minimum(prior[live], 1e10 / information[live]))
-    lower = np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]))
-    return solve_triangular(lower, basis.T, lower=True)
-
-
-def _find_surfaces(
-    X: np.ndarray,
-    residual: np.ndarray,
-    root: np.ndarray,
-    span: np.ndarray,
-    model: dict[str, Any],
-) -> list[tuple[int, int]]:
+def find_surfaces(waves: np.ndarray, fit: Fit, model: Terms) -> list[tuple[int, ...]]:
     """Return the pairs of curves whose joint surface most raises the likelihood."""
-    waves = cosine_waves(X, model)
-    position = {j: k for k, j in enumerate(model["curved"])}
-    found = []
-    for a, b in model["pairs"].T:
-        if a not in position or b not in position:
-            continue
-        pair = position[a], position[b]
-        terms = surface_term(waves, *pair) * root * np.sqrt(SURFACE_SHAPE)[:, None]
-        shared = terms @ span.T
-        size, axes = np.linalg.eigh(terms @ terms.T - shared @ shared.T)
-        size = np.maximum(size, 0)
-        variance = np.array([[1], [4], [16], [64]]) / (size[-1] + 1)
-        spread = 1 + variance * size
-        gain = variance * (terms @ residual @ axes) ** 2 / spread - np.log(spread)
-        gain = gain.sum(axis=1).max() / model["inflation"][[a, b]].min()
-        evidence = np.float32(gain - model["doubt"][[a, b]].sum())
-        if evidence > _SURFACE_EVIDENCE:
-            found.append((-evidence, pair))
-    return [pair for _, pair in sorted(found)[:_MAX_SURFACES]]
+    residual, root, span = fit
+    columns = model["pairs"][:, np.isin(model["pairs"], model["curved"]).all(axis=0)]
+    pairs = np.searchsorted(model["curved"], columns).T
+    inflation = model["inflation"][columns].min(axis=0)
+    doubt = model["doubt"][columns].sum(axis=0)
+    # A rough test picks the few to try. Two cosines' product has a mean square of 1/4.
+    weighted = waves[:, :3] * (2 * root * residual / np.linalg.norm(root))
+    rough = [np.sum((weighted[a] @ waves[b, :3].T) ** 2) for a, b in pairs]
+    evidence = np.zeros(len(pairs))
+    for k in best_first(rough / inflation - doubt)[:_SURFACES_TRIED]:
+        basis = terms.surface_term(waves, *pairs[k]) * root
+        basis *= np.sqrt(terms.surface_shape())[:, None]
+        shared = basis @ span
+        size, axes = np.linalg.eigh(basis @ basis.T - shared @ shared.T)
+        variance = np.array([[1], [4], [16], [64]]) / (abs(size[-1]) + 1)
+        spread = 1 + variance * np.maximum(size, 0)
+        gain = variance * (basis @ residual @ axes) ** 2 / spread - np.log(spread)
+        evidence[k] = gain.sum(axis=1).max() / inflation[k] - doubt[k]
+    best = [k for k in best_first(evidence) if evidence[k] > _SURFACE_EVIDENCE]
+    # Strong evidence supports a finer surface.
+    fineness = np.sqrt(evidence.clip(9, 100)).astype(int)
+    return [(*pairs[k], fineness[k]) for k in best[:_MAX_SURFACES]]
 
 
-def _find_steps(
-    X: np.ndarray,
-    residual: np.ndarray,
-    root: np.ndarray,
-    span: np.ndarray,
-    model: dict[str, Any],
-) -> list[Step]:
+def find_steps(X: np.ndarray, fit: Fit, model: Terms) -> list[Step]:
     """Choose jumps greedily, in all rows or on one side of a two-valued column."""
-    ranked = np.argsort(model["doubt"].astype(np.float32), kind="stable")
-    binary = [j for j in ranked if j not in model["curved"] and np.ptp(X[:, j]) > 0]
+    residual, root, span = fit
+    curved, ranked = model["curved"], best_first(-model["doubt"])
+    if not len(curved):
+        return []
     gates = [(0, -np.inf, np.inf)]
+    binary = [j for j in ranked if j not in curved and len(np.unique(X[:, j])) == 2]
     for j in binary[:_MAX_GATES]:
         middle = (X[:, j].min() + X[:, j].max()) / 2
         gates += [(j, -np.inf, middle), (j, middle, np.inf)]
-    candidates: list[Step] = []
-    memberships = []
-    for j in model["curved"]:
-        cuts = np.unique(np.quantile(X[:, j], np.arange(2, 39) / 40, method="lower"))
-        bins = np.searchsorted(cuts, X[:, j])
-        for gate in gates:
-            rows = np.flatnonzero(inside(X, *gate))
-            cells, shape = (bins[rows], rows), (len(cuts) + 1, len(X))
-            memberships.append(sparse.coo_array((root[rows], cells), shape=shape))
-            candidates += [(j, cut, *gate) for cut in cuts]
-    steps: list[Step] = []
-    if not candidates:
-        return steps
+    cuts = terms.quantiles(X[:, curved], np.arange(2, 39) / 40)
+    n_bins = cuts.shape[1] + 1
+    bins = np.column_stack(list(map(np.searchsorted, cuts, X.T[curved])))
+    cells = (bins + n_bins * np.arange(len(curved))).ravel()
+    starts = np.arange(len(X) + 1) * len(curved)
+    shape = n_bins * len(curved), len(X)
+    members = sparse.csc_array((np.repeat(root, len(curved)), cells, starts), shape)
+    insides = [step_term(X, (0, -np.inf, *gate)) for gate in gates]
 
     def products(values: np.ndarray) -> np.ndarray:
         # Running sums over bins serve every cut without building its indicator.
-        sums = [np.cumsum((m @ values)[:0:-1], axis=0)[::-1] for m in memberships]
-        return np.concatenate(sums)
+        sums = np.array([members @ (values * inside[:, None]) for inside in insides])
+        sums = sums.reshape(-1, n_bins, values.shape[1])
+        return np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1].reshape(-1, values.shape[1])
 
-    totals = products(np.ascontiguousarray(np.vstack([root, residual, span]).T))
-    pull, shared = totals[:, 1], totals[:, 2:]
+    totals = products(np.column_stack([root, residual, span]))
+    score, shared = totals[:, 1], totals[:, 2:]
     size = totals[:, 0] - np.sum(shared**2, axis=1)
-    columns = [step[0] for step in candidates]
-    inflation, doubt = model["inflation"][columns], model["doubt"][columns]
+    gate, curve, cut = np.indices((len(gates), *cuts.shape)).reshape(3, -1)
+    inflation, doubt = model["inflation"][curved[curve]], model["doubt"][curved[curve]]
+    steps: list[Step] = []
     for _ in range(_MAX_STEPS):
-        gain = pull**2 / (np.maximum(size, 0) + 1) / inflation - 1.5 * doubt
-        best = int(np.argmax(gain.astype(np.float32)))
-        if gain[best] < _STEP_EVIDENCE or candidates[best] in steps:
+        gain = score**2 / (np.maximum(size, 0) + 1) / inflation - 1.5 * doubt
+        k = np.argmax(gain.astype(np.float32))
+        step = (curved[curve[k]], cuts[curve[k], cut[k]], *gates[gate[k]])
+        if gain[k] < _STEP_EVIDENCE or step in steps:
             break
-        steps.append(candidates[best])
-        both = products(step_term(X, *candidates[best]) * root)
-        norm = np.sqrt(max(size[best], 0) + 1)
-        overlap = (both - shared @ shared[best]) / norm
-        pull, size = pull - overlap * pull[best] / norm, size - overlap**2
+        steps.append(step)
+        both = products((step_term(X, step) * root)[:, None])[:, 0]
+        norm = np.sqrt(max(size[k], 0) + 1)
+        overlap = (both - shared @ shared[k]) / norm
+        score, size = score - overlap * score[k] / norm, size - overlap**2
         shared = np.column_stack([shared, overlap])
     return steps

@@ -1,6 +1,6 @@
 """The terms of the penalised model: lines, curves, products, surfaces and steps."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -8,63 +8,80 @@ from .clusters import Sample, design_effect
 
 _N_WAVES = 10
 _MAX_PAIRS = 60
-BLOCK_ROWS = 20_000
+FIRST_ROWS = 12_000  # terms are chosen on these; a multiple of the row blocks
 FREE, LINE, CURVE, PAIR, SURFACE, STEP = range(6)
 # Prior variance by frequency: wiggles are less likely than trends.
 _CURVE_SHAPE = np.maximum(np.arange(1, _N_WAVES + 1) / 2, 1) ** -2
-SURFACE_SHAPE = np.outer([1, 0.5, 0.15], [1, 0.5, 0.15]).ravel()
+_SURFACE_SHAPE = np.r_[1, 0.5, 0.15, np.arange(4, _N_WAVES + 1) ** -2.0]
 # A column and its cut, then the column and the bounds that say where it applies.
 Step = tuple[int, float, int, float, float]
 
 
-def learn_terms(X_all: np.ndarray, sample: Sample) -> dict[str, Any]:
-    """Place knots and pick pairs on a `sample` of the rows `X_all`."""
-    X, y, weight, groups = sample
+class Terms(TypedDict, total=False):
+    """A model's terms and their coefficients."""
+
+    low: np.ndarray  # lines are flat outside low and high, and standardised
+    high: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    curved: np.ndarray  # the columns with a curve, whose knots map to angles
+    knots: list[np.ndarray]
+    positions: list[np.ndarray]
+    pairs: np.ndarray
+    surfaces: list[tuple[int, ...]]  # two curves and, from format 3, a size
+    steps: list[Step]
+    inflation: np.ndarray  # each column's design effect
+    doubt: np.ndarray  # the further evidence that its nonlinear terms need
+    coef: np.ndarray
+
+
+def quantiles(X: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return a row of quantiles for each column, several times faster than NumPy."""
+    return np.sort(X.T.copy())[:, np.round(shares * (len(X) - 1)).astype(int)]
+
+
+def learn_terms(sample: Sample, n_straight: int) -> Terms:
+    """Place knots and pick pairs. The first `n_straight` columns get no curves."""
+    X_all, (X, y, weight, groups) = sample.X, sample.take(slice(FIRST_ROWS))
     # Ranges come from all rows, or a rare indicator could pass for a constant.
     low, high = X_all.min(axis=0), X_all.max(axis=0)
     varies = high - low > 1e-12 * np.abs(high)
-    quantiles = np.quantile(X, np.linspace(0, 1, 21), axis=0)
-    quantiles[0], quantiles[-1] = low, high
+    model = Terms(knots=[], positions=[], surfaces=[], steps=[])
+    model["low"], model["high"] = low - (high - low) / 4, high + (high - low) / 4
+    model["mean"] = X_all.mean(axis=0)
+    model["scale"] = np.where(varies, X_all.std(axis=0), np.inf)
     curved = np.flatnonzero(varies & ((low < X) & (high > X)).any(axis=0))
-    knots, positions = [], []
-    for j in curved:
-        values, first, count = np.unique(
-            quantiles[:, j], return_index=True, return_counts=True
-        )
+    model["curved"] = curved[curved >= n_straight]
+    grid = np.column_stack([low, quantiles(X, np.arange(1, 20) / 20), high])
+    for j in model["curved"]:
+        values, first, count = np.unique(grid[j], return_index=True, return_counts=True)
         rank = (first + (count - 1) / 2) / 20
         # Ranks alone would squeeze the tails, values alone a skewed column's bulk.
-        knots.append(values)
-        positions.append(np.pi * (rank + (values - low[j]) / (high[j] - low[j])) / 2)
-    model = {
-        "low": low - (high - low) / 4,
-        "high": high + (high - low) / 4,
-        "mean": X_all.mean(axis=0),
-        "scale": np.where(varies, X_all.std(axis=0), np.inf),
-        "curved": curved,
-        "knots": knots,
-        "positions": positions,
-        "n_waves": _N_WAVES,
-        "surfaces": [],
-        "steps": [],
-    }
+        position = (rank + (values - low[j]) / (high[j] - low[j])) / 2
+        model["knots"].append(values)
+        model["positions"].append(np.pi * position)
     lines = _lines(X, model)
     root = np.sqrt(weight)
     basis = root[:, None] * np.column_stack([np.ones(len(y)), lines, lines**2])
     gram = basis.T @ basis + 10 * np.eye(basis.shape[1])
     coef = np.linalg.solve(gram, basis.T @ (root * y))
-    pull = root * (root * y - basis @ coef)
-    noise = pull @ pull / weight.sum() + 1e-12
+    residual = root * (root * y - basis @ coef)
+    noise = residual @ residual / weight.sum() + 1e-12
     model["inflation"] = inflation = design_effect(lines, y, weight, groups)
     score = coef[1 : X.shape[1] + 1] ** 2 * weight.sum() / (noise * inflation)
     model["doubt"] = doubt = _doubt(score)
     lines = np.clip(lines, -3, 3)
-    gain = ((lines.T * pull) @ lines) ** 2 / (1 + (lines.T**2 * weight) @ lines**2)
+    gain = ((lines.T * residual) @ lines) ** 2 / (1 + (lines.T**2 * weight) @ lines**2)
     gain /= noise * np.minimum.outer(inflation, inflation)
     gain -= 1.5 * np.add.outer(doubt, doubt)
     pairs = np.array(np.triu_indices(X.shape[1], 1))
-    order = np.argsort(-gain[*pairs].astype(np.float32), kind="stable")
-    model["pairs"] = pairs[:, order[: min(_MAX_PAIRS, len(y) // 4)]]
+    model["pairs"] = pairs[:, best_first(gain[*pairs])[: min(_MAX_PAIRS, len(y) // 4)]]
     return model
+
+
+def best_first(scores: np.ndarray) -> np.ndarray:
+    """Sort downwards. Rounding settles ties the same way on every machine."""
+    return np.argsort(-scores.astype(np.float32), kind="stable")
 
 
 def _doubt(score: np.ndarray) -> np.ndarray:
@@ -72,74 +89,77 @@ def _doubt(score: np.ndarray) -> np.ndarray:
 
     Columns with a strong line, by its squared z-score, are the likeliest to have more.
     """
-    # Rounding settles ties between duplicate columns the same way everywhere.
-    rank = 1 + np.argsort(np.argsort(-score.astype(np.float32), kind="stable"))
+    rank = 1 + np.argsort(best_first(score))
     # Among many columns of noise, one is first by chance.
     return np.maximum(np.log(rank), np.log(len(rank)) - score / 8) ** 2 / 2
 
 
-def _lines(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
+def _lines(X: np.ndarray, model: Terms) -> np.ndarray:
     return (np.clip(X, model["low"], model["high"]) - model["mean"]) / model["scale"]
 
 
-def cosine_waves(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
-    """Return cosines of rising frequency, indexed by column, frequency and row."""
-    waves = np.ones((len(model["curved"]), model["n_waves"] + 1, len(X)))
-    for wave, j, knots, positions in zip(
-        waves, model["curved"], model["knots"], model["positions"], strict=True
-    ):
-        wave[1] = np.cos(np.interp(X[:, j], knots, positions))
-        # The recurrence is several times faster than np.cos.
-        for k in range(2, len(wave)):
-            wave[k] = 2 * wave[1] * wave[k - 1] - wave[k - 2]
-    return waves[:, 1:]
+def step_term(X: np.ndarray, step: Step) -> np.ndarray:
+    column, cut, gate, low, high = step
+    return (X[:, column] > cut) & (X[:, gate] > low) & (X[:, gate] <= high)
 
 
-def surface_term(waves: np.ndarray, a: int, b: int) -> np.ndarray:
-    return (waves[a, :3, None] * waves[b, None, :3]).reshape(9, -1)
+def waves_of(basis: np.ndarray, model: Terms) -> np.ndarray:
+    """Return a view of the curves' cosines, indexed by column, frequency and row."""
+    start, n_curves = 1 + len(model["mean"]), len(model["curved"])
+    waves = basis[start : start + n_curves * _N_WAVES]
+    return waves.reshape(n_curves, _N_WAVES, basis.shape[1])
 
 
-def inside(X: np.ndarray, column: int, low: float, high: float) -> np.ndarray:
-    return (X[:, column] > low) & (X[:, column] <= high)
+def surface_term(waves: np.ndarray, a: int, b: int, size: int = 3) -> np.ndarray:
+    return (waves[a, :size, None] * waves[b, None, :size]).reshape(size**2, -1)
 
 
-def step_term(X: np.ndarray, column: int, cut: float, *gate: Any) -> np.ndarray:
-    return (X[:, column] > cut) & inside(X, *gate)
+def surface_shape(size: int = 3) -> np.ndarray:
+    return np.outer(_SURFACE_SHAPE[:size], _SURFACE_SHAPE[:size]).ravel()
 
 
-def evaluate_terms(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
-    lines = np.ascontiguousarray(_lines(X, model).T)
-    waves = cosine_waves(X, model)
+def evaluate_terms(X: np.ndarray, model: Terms, live: Any = slice(None)) -> np.ndarray:
+    """Return the basis: a row for each `live` coefficient, a column for each of X."""
+    kind, term, _ = layout(model)
+    basis = np.empty((len(kind), len(X)))
+    basis[0] = 1
+    basis[kind == LINE] = _lines(X, model).T
+    waves = waves_of(basis, model)
+    live_curves = term[live][kind[live] == CURVE] - 1 - X.shape[1]
+    for c in {*live_curves, *(c for surface in model["surfaces"] for c in surface[:2])}:
+        wave, values = waves[c], X[:, model["curved"][c]]
+        wave[0] = np.cos(np.interp(values, model["knots"][c], model["positions"][c]))
+        # Chebyshev's recurrence is several times faster than np.cos.
+        twice = 2 * wave[0]
+        for k in range(1, _N_WAVES):
+            np.subtract(twice * wave[k - 1], wave[k - 2] if k > 1 else 1, out=wave[k])
     # A product of two outliers would dominate the fit.
-    tame = np.clip(lines, -3, 3)
-    terms = [np.ones(len(X)), lines, *waves]
-    terms += [tame[a] * tame[b] for a, b in model["pairs"].T]
-    terms += [surface_term(waves, a, b) for a, b in model["surfaces"]]
-    terms += [2.0 * step_term(X, *step) - 1 for step in model["steps"]]
-    return np.vstack(terms).T
+    clipped = np.clip(basis[kind == LINE], -3, 3)
+    rest = [clipped[a, None] * clipped[b] for a, b in model["pairs"].T]
+    rest += [surface_term(waves, *surface) for surface in model["surfaces"]]
+    rest += [2.0 * step_term(X, step)[None] - 1 for step in model["steps"]]
+    np.concatenate([basis[:0], *rest], out=basis[np.sum(kind <= CURVE) :])
+    return basis[live]
 
 
-def layout(model: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def layout(model: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each coefficient's kind, its term, and its share of the term's prior."""
     counts = [1, len(model["mean"]), len(model["curved"]), model["pairs"].shape[1]]
-    counts += [len(model["surfaces"]), len(model["steps"])]
-    term_kind = np.repeat([FREE, LINE, CURVE, PAIR, SURFACE, STEP], counts)
-    size = np.select([term_kind == CURVE, term_kind == SURFACE], [_N_WAVES, 9], 1)
-    group = np.repeat(np.arange(len(size)), size)
-    kind = term_kind[group]
-    shape = np.ones(len(kind))
-    shape[kind == CURVE] = np.tile(_CURVE_SHAPE, len(model["curved"]))
-    shape[kind == SURFACE] = np.tile(SURFACE_SHAPE, len(model["surfaces"]))
-    return kind, group, shape
+    kinds = np.repeat(range(6), [*counts, len(model["surfaces"]), len(model["steps"])])
+    shapes = [_CURVE_SHAPE if kind == CURVE else [1] for kind in kinds[kinds < SURFACE]]
+    shapes += [surface_shape(*surface[2:]) for surface in model["surfaces"]]
+    shapes += [[1]] * len(model["steps"])
+    term = np.repeat(range(len(kinds)), [len(shape) for shape in shapes])
+    return kinds[term], term, np.concatenate(shapes)
 
 
 def row_blocks(n: int) -> list[slice]:
-    return [slice(start, start + BLOCK_ROWS) for start in range(0, n, BLOCK_ROWS)]
+    """Return slices small enough for their basis to stay in the processor's cache."""
+    return [slice(start, start + 4_000) for start in range(0, n, 4_000)]
 
 
-def predict_smooth(X: np.ndarray, model: dict[str, Any]) -> np.ndarray:
+def predict_smooth(X: np.ndarray, model: Terms) -> np.ndarray:
     """Return the fitted mean, or log-odds."""
-    parts = [
-        evaluate_terms(X[part], model) @ model["coef"] for part in row_blocks(len(X))
-    ]
+    coef, live = model["coef"], np.flatnonzero(model["coef"])
+    parts = [coef[live] @ evaluate_terms(X[k], model, live) for k in row_blocks(len(X))]
     return np.concatenate(parts)

@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +15,12 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks.designs import DESIGNS
-from sklearn_crossfit._defaults import (
-    default_classifier,
-    default_effect_model,
-    default_regressor,
-)
+from sklearn_crossfit import DefaultClassifier, DefaultRegressor
+
+EffectModel = partial(DefaultRegressor, cautious=True)
 
 
-@pytest.fixture(params=[default_regressor, default_classifier, default_effect_model])
+@pytest.fixture(params=[DefaultRegressor, DefaultClassifier, EffectModel])
 def model(request):
     return request.param()
 
@@ -48,7 +47,7 @@ def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
 
 
-@pytest.mark.parametrize("factory", [default_regressor, default_classifier])
+@pytest.mark.parametrize("factory", [DefaultRegressor, DefaultClassifier])
 def test_scikit_learn_checks(factory):
     expected = {
         f"check_sample_weight_equivalence_on_{kind}_data": "Weights are not counts."
@@ -58,11 +57,12 @@ def test_scikit_learn_checks(factory):
     assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(expected)
 
 
-def test_models_pickled_in_format_1_predict_what_they_did():
+@pytest.mark.parametrize("version", [1, 2])
+def test_models_pickled_in_earlier_formats_predict_what_they_did(version):
     # Too small for trees, so that they hold no class of scikit-learn's.
-    stored = Path(__file__).with_name("default_models_format_1.pickle").read_bytes()
-    for model, X, expected in pickle.loads(stored):
-        assert not hasattr(model, "_format")
+    stored = Path(__file__).with_name(f"default_models_format_{version}.pickle")
+    for model, X, expected in pickle.loads(stored.read_bytes()):
+        assert getattr(model, "_format", 1) == version
         method = model.predict_proba if is_classifier(model) else model.predict
         assert_allclose(method(X), expected, rtol=1e-10)
 
@@ -145,7 +145,7 @@ def test_unseen_levels_and_new_gaps_get_a_middling_prediction(model, rng):
 def test_numbers_in_disguise_are_used(rng, convert):
     x = rng.uniform(0, 100, size=50)
     X = pd.DataFrame({"x": convert(x)})
-    assert rmse(fit_predict(default_regressor(), X, x), x) < 0.1
+    assert rmse(fit_predict(DefaultRegressor(), X, x), x) < 0.1
 
 
 def test_texts(model, rng):
@@ -168,7 +168,7 @@ def test_wide_sparse_input_stays_sparse(rng):
     cells = np.repeat(np.arange(n), 5), rng.integers(p, size=5 * n)
     X = sparse.csr_array((np.ones(5 * n), cells), shape=(n, p))
     tracemalloc.start()
-    fit_predict(default_regressor(), X, rng.normal(size=n))
+    fit_predict(DefaultRegressor(), X, rng.normal(size=n))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n * p * 8 / 10
@@ -198,8 +198,8 @@ def test_only_weight_ratios_matter(model, rng):
 def test_zero_weight_drops_the_row(rng):
     X, y, _, _ = DESIGNS["smooth"](90, rng)
     used = np.arange(90) % 3 > 0
-    weighted = fit(default_regressor(), X, y, sample_weight=used)
-    dropped = fit(default_regressor(), X[used], y[used])
+    weighted = fit(DefaultRegressor(), X, y, sample_weight=used)
+    dropped = fit(DefaultRegressor(), X[used], y[used])
     assert_allclose(weighted.predict(X), dropped.predict(X))
 
 
@@ -221,7 +221,7 @@ def test_bad_input_is_refused(model):
 def test_trees_find_a_three_way_interaction_and_survive_pickling(rng):
     X = rng.normal(size=(2_000, 3))
     truth = 4.0 * (X > 0).all(axis=1)
-    fitted = fit(default_regressor(), X[:1_000], truth[:1_000] + rng.normal(size=1_000))
+    fitted = fit(DefaultRegressor(), X[:1_000], truth[:1_000] + rng.normal(size=1_000))
     assert rmse(fitted.predict(X[1_000:]), truth[1_000:]) < 0.6
     stored = pickle.dumps(fitted)
     assert len(stored) < 200_000
@@ -240,27 +240,27 @@ def test_trees_find_a_three_way_interaction_and_survive_pickling(rng):
 def test_shapes_beyond_an_additive_model(rng, truth, n_columns):
     X = rng.uniform(size=(1_000, n_columns))
     X[:, 0] = X[:, 0].round()
-    fitted = fit(default_regressor(), X[:500], truth(X[:500]) + rng.normal(0, 0.3, 500))
+    fitted = fit(DefaultRegressor(), X[:500], truth(X[:500]) + rng.normal(0, 0.3, 500))
     assert rmse(fitted.predict(X[500:]), truth(X[500:])) < 0.25 * truth(X).std()
 
 
 def test_a_rare_column_counts_in_a_large_sample(rng):
     X = np.column_stack([np.arange(45_000) == 44_000, rng.normal(size=45_000)])
     y = 50 * X[:, 0] + X[:, 1] + rng.normal(size=45_000)
-    fitted = fit(default_regressor(), X, y)
+    fitted = fit(DefaultRegressor(), X, y)
     assert_allclose(fitted.predict([[1, 0], [0, 1]]), [50, 1], rtol=0.1)
 
 
 def test_probabilities_match_the_truth(rng):
     X = rng.normal(size=(3_000, 4))
     truth = expit(X[:, 0] + np.abs(X[:, 1]) - 1)
-    fitted = default_classifier().set_params(random_state=0)
+    fitted = DefaultClassifier(random_state=0)
     fitted.fit(X, rng.binomial(1, truth))
     assert rmse(predict(fitted, X), truth) < 0.05
 
 
 def test_a_randomised_treatment_gets_flat_propensities(rng):
-    fitted = fit(default_classifier(), rng.normal(size=(500, 10)), rng.normal(size=500))
+    fitted = fit(DefaultClassifier(), rng.normal(size=(500, 10)), rng.normal(size=500))
     assert rmse(predict(fitted, rng.normal(size=(500, 10))), 0.5) < 0.08
 
 
@@ -268,7 +268,7 @@ def test_several_classes(rng):
     X = rng.normal(size=(1_000, 3))
     truth = softmax(X, axis=1)
     y = np.array(list("abc"))[(X + rng.gumbel(size=X.shape)).argmax(axis=1)]
-    fitted = default_classifier().set_params(random_state=0).fit(X, y)
+    fitted = DefaultClassifier(random_state=0).fit(X, y)
     assert fitted.classes_.tolist() == list("abc")
     assert_allclose(fitted.predict_proba(X).sum(axis=1), 1)
     assert rmse(fitted.predict_proba(X), truth) < 0.07
@@ -282,7 +282,7 @@ def test_a_weak_appended_treatment_is_not_shrunk(rng, n_columns):
     noise = rng.normal(size=400)
     noise -= np.array([noise[::2].mean(), noise[1::2].mean()])[treatment]
     y = X[:, 0] + 0.1 * treatment + noise
-    fitted = fit(default_regressor(), np.column_stack([X, treatment]), y)
+    fitted = fit(DefaultRegressor(), np.column_stack([X, treatment]), y)
     on, off = (fitted.predict(np.column_stack([X, np.full(400, k)])) for k in (1, 0))
     assert np.mean(on - off) == pytest.approx(0.1, abs=0.03)
 
@@ -292,7 +292,7 @@ def test_effect_model_sees_through_heavy_noise(rng, slope):
     X = rng.normal(size=(2_000, 10))
     effect = 1 + slope * X[:, 0]
     y = effect + 3 * rng.standard_t(4, size=2_000)
-    assert rmse(fit_predict(default_effect_model(), X, y), effect) < 0.4
+    assert rmse(fit_predict(EffectModel(), X, y), effect) < 0.4
 
 
 @pytest.mark.parametrize("design", DESIGNS.values())
@@ -300,8 +300,8 @@ def test_adjustment_removes_confounding_that_a_line_leaves(rng, design):
     X, y, treatment, effect = design(6_000, rng)
     columns = np.column_stack([treatment, X, np.ones(len(y))])
     linear = np.linalg.lstsq(columns, y, rcond=None)[0][0]
-    outcome = fit(default_regressor(), X[::2], y[::2])
-    propensity = default_classifier().set_params(random_state=0)
+    outcome = fit(DefaultRegressor(), X[::2], y[::2])
+    propensity = DefaultClassifier(random_state=0)
     propensity.fit(X[::2], treatment[::2])
     u = y[1::2] - outcome.predict(X[1::2])
     v = treatment[1::2] - predict(propensity, X[1::2])

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_crossfit import CrossFitWarning, DefaultRegressor
+from sklearn_crossfit import CrossFitWarning, DefaultRegressor, PartiallyLinear
+from sklearn_crossfit._defaults import text_values
 
 N = 300
 rng = np.random.default_rng(0)
@@ -168,3 +169,83 @@ def test_unique_labels_warn_if_their_digits_predict_the_target(form):
 def test_a_category_of_dates_keeps_their_order(column):
     found = predictions(column.astype("category").to_frame("c"))
     assert_allclose(found, predictions(quarter.to_frame("c")))
+
+
+@pytest.mark.parametrize("container", ["table", "record_batch"])
+def test_arrow_tables_give_the_result_of_pandas(container):
+    pa = pytest.importorskip("pyarrow")
+    kind = np.where(x > 0, "u", "v")
+    frame = pd.DataFrame({"x": x.mask(gaps), "day": day, "date": day.dt.date})
+    columns = {name: pa.array(column) for name, column in frame.items()}
+    columns["kind"] = pa.array(kind.tolist(), pa.string_view())
+    table, frame = getattr(pa, container)(columns), frame.assign(kind=kind)
+    model = DefaultRegressor(random_state=0).fit(table, y)
+    assert model.feature_names_in_.tolist() == list(frame)
+    assert_allclose(predictions(table), predictions(frame))
+    effect = PartiallyLinear(n_folds=2, random_state=0)
+    found = [effect.fit(X, y, treatment=np.sin(code)).estimate_ for X in (table, frame)]
+    assert found[0] == pytest.approx(found[1])
+
+
+def test_case_and_spacing_of_a_level_do_not_matter():
+    clean = pd.Series(np.where(x > 0, "new york", "são paulo"), name="c")
+    forms = [str.title, str.upper, " {} ".format, lambda t: t.replace(" ", "\xa0 ")]
+    messy = pd.Series([forms[k % 4](t) for k, t in enumerate(clean)], name="c")
+    expected = fitted(clean).predict(clean.to_frame())
+    assert np.ptp(expected) > 1
+    assert_allclose(fitted(clean).predict(messy.to_frame()), expected)
+    assert_allclose(fitted(messy).predict(messy.to_frame()), expected)
+
+
+def test_case_of_a_ranked_level_does_not_matter():
+    band = pd.qcut(x, 30, labels=[f"band {k}" for k in range(30)]).rename("c")
+    model, shouted = fitted(band), band.astype(str).str.upper()
+    assert_allclose(model.predict(shouted.to_frame()), model.predict(band.to_frame()))
+
+
+def test_levels_that_differ_in_case_and_in_their_targets_stay_apart():
+    genotype = pd.Series(np.where(x > 0, "AA", "Aa"))
+    found = fitted(genotype).predict(pd.DataFrame({"c": ["AA", "Aa"]}))
+    assert_allclose(found, [y[x > 0].mean(), y[x <= 0].mean()], atol=0.02)
+
+
+@pytest.mark.parametrize("trained", [day, day.dt.strftime("%d/%m/%Y")])
+def test_dates_may_be_stored_otherwise_than_in_the_fit(trained):
+    model = fitted(trained)
+    expected = model.predict(day.to_frame("c"))
+    for same in (day.dt.date, day.dt.strftime("%d/%m/%Y"), day.dt.to_period("D")):
+        assert_allclose(model.predict(same.to_frame("c")), expected)
+
+
+@pytest.mark.parametrize(
+    ("trained", "given", "complaint"),
+    [
+        (day, ["01/12/2020", "02/11/2020"], "order of day, month and year"),
+        (day, [20200304], "held dates.*numbers"),
+        (x, day, "held numbers.*dates"),
+        (day - day[0], [3.0], "held durations.*numbers"),
+    ],
+)
+def test_values_that_could_be_misread_after_the_fit_are_refused(
+    trained, given, complaint
+):
+    with pytest.raises(ValueError, match=f"'c'.*{complaint}"):
+        fitted(trained).predict(pd.DataFrame({"c": given}))
+
+
+def test_unreadable_values_are_reported_after_the_fit_too():
+    with pytest.warns(CrossFitWarning, match="'c'.*50.0% of its rows"):
+        fitted(amount).predict(pd.DataFrame({"c": ["1200", "1.200,5"]}))
+
+
+def test_a_column_that_was_empty_in_the_fit_is_ignored():
+    model = fitted(pd.Series([None] * N))
+    assert_allclose(model.predict(pd.DataFrame({"c": ["late", None]})), y.mean())
+
+
+@pytest.mark.parametrize("levels", [["0_no", "1_yes"], ["10-20", "20-30"]])
+def test_short_labels_are_not_tried_as_dates_by_pandas(levels, monkeypatch):
+    # Each of its calls takes longer than reading the whole column.
+    monkeypatch.setattr(text_values.pd, "to_datetime", None)
+    column = pd.Series(np.where(x > 0, *levels))
+    assert fitted(column).score(column.to_frame("c"), y) > 0.4

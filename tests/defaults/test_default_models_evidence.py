@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn import config_context
 
+from benchmarks.designs import kang_schafer
 from sklearn_crossfit import AverageTreatmentEffect, DefaultClassifier, DefaultRegressor
 
 
@@ -150,3 +151,29 @@ def test_a_few_huge_pseudo_outcomes_do_not_become_effects(rng):
         # The mean is kept: trimming it would bias a doubly robust estimate.
         assert effects.mean() == pytest.approx(y.mean(), abs=0.01)
         assert np.abs(effects - 2).max() < 15
+
+
+@pytest.mark.parametrize("shape", [np.log, lambda x: x], ids=["logarithm", "line"])
+def test_a_skewed_feature_is_followed_into_its_tail(rng, shape):
+    far = np.exp([[2.0], [2.5]])
+    for _ in range(5):
+        X = rng.lognormal(size=(400, 1))
+        model = DefaultRegressor().fit(X, shape(X[:, 0]) + rng.normal(0, 0.3, 400))
+        assert_allclose(model.predict(far), shape(far[:, 0]), rtol=0.15)
+
+
+def test_an_extreme_feature_does_not_make_a_propensity_extreme(rng):
+    errors = []
+    for _ in range(10):
+        z = rng.normal(size=(400, 1))
+        model = DefaultClassifier().fit(np.exp(z), z[:, 0] > rng.logistic(size=400))
+        proba = model.predict_proba(np.exp([[3.5]]))[0]
+        errors.append(np.log(proba[1] / proba[0]) - 3.5)
+    assert rmse(np.array(errors), 0) < 1
+
+
+def test_a_sharp_interaction_with_little_noise_gets_a_fine_surface(rng):
+    X, y, _, _ = kang_schafer(2_400, rng)
+    model = DefaultRegressor(random_state=0).fit(X[:400], y[:400])
+    # The confounder that is seen only in a product has a standard deviation of 13.7.
+    assert rmse(model.predict(X[400:]), y[400:]) < 13.7 / 2
