@@ -40,6 +40,10 @@ def fit_together(
         for name, method in methods.items()
         if name not in apart
     }
+    if apart:  # whose `fit` may take further keywords, and refuses those it does not
+        used = (job.variables_used(cv) for job in jobs.values())
+        unclaimed = set(given).difference(*apart.values(), *used, ALWAYS_USED)
+        apart = {name: keywords | unclaimed for name, keywords in apart.items()}
     check_jobs(list(jobs.values()), given.keys() - set().union(*apart.values()), cv)
     states = {name: getattr(own, "random_state", None) for name, own in methods.items()}
     seed = common_seed(random_state, states)

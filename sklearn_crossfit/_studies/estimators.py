@@ -5,20 +5,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
+from .._base import BaseCrossFit
 from .._data.dataset import training_data
+from .._data.isolation import private_copy
 from .._data.variables import MAX_NUMERIC_LEVELS
 from .._engine.schedule.folds import is_default
 from .._engine.spec.learners import identify
 from .._engine.workers.notices import Notice
 from .._estimators import together
+from .._messages import CrossFitWarning
+
+RESULT_KEYS = ["estimate", "stderr", "ci_low", "ci_high"]
 
 
 class Fitted(NamedTuple):
     """A fitted copy of an estimator, with what happened in its fit."""
 
     estimator: Any
-    error: Exception | None  # if no repetition finished
+    error: Exception | None  # of the first repetition that failed
     notices: list[Notice]  # the warnings of its learners
     seconds: float
 
@@ -31,15 +37,40 @@ def fit_together(
     jobs, _ = together.fit_together(estimators, copies, X, given, None, 1, seed)
     return [
         Fitted(
-            copies[job.name],
-            None
-            if job.finished
-            else job.first_error or ValueError(job.failures[0]["error"]),
-            job.notices,
+            copies[name],
+            job.first_error,
+            [
+                notice
+                for notice in job.notices
+                if notice.category is not CrossFitWarning
+            ],
             sum(cost[1] + cost[2] for cost in job.costs.values()),
         )
-        for job in jobs.values()
+        for name, job in jobs.items()
     ]
+
+
+def fit_apart(
+    name: Hashable, estimator: Any, X: Any, given: Mapping[str, Any], seed: int
+) -> Any:
+    """Fit a clone through its own `fit`, which may change itself or its arguments."""
+    copy, X = clone(estimator), private_copy(X)
+    given = {key: private_copy(values) for key, values in given.items()}
+    together.fit_together({name: estimator}, {name: copy}, X, given, None, 1, seed)
+    return copy
+
+
+def estimate_table(
+    fitted: Any, level: float
+) -> tuple[list[Hashable], Sequence[Sequence[float]]]:
+    """Return the parameters, and each one's estimate, standard error and interval."""
+    is_single = isinstance(getattr(fitted, "stderr_", None), float)
+    if is_single and type(fitted).summary is BaseCrossFit.summary:
+        # The same numbers without a frame, which would cost a fifteenth of a small fit.
+        numbers = fitted.estimate_, fitted.stderr_, *fitted.confint(level)
+        return fitted._estimate_names(), [numbers]
+    table = fitted.summary(level)
+    return table.index.tolist(), table[RESULT_KEYS].to_numpy().tolist()
 
 
 def batch_key(estimator: Any) -> Hashable:

@@ -2,9 +2,10 @@
 
 import copy
 import hashlib
-import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import ParameterGrid
 
 from .._base import BaseCrossFit
+from .._compat import signature
 from .._estimators.together import has_own_fit
 from .._learners import is_estimator
 
@@ -26,23 +28,24 @@ _ABSENT = "(default)"  # a key that only other parts of a list of grids have
 _SET_BY_THE_STUDY = {"random_state": None, "n_jobs": None, "verbose": 0}
 
 
-class Variant(NamedTuple):
+@dataclass(frozen=True)
+class Variant:
     """One method at one point of the grid of parameters."""
 
     method: Hashable
     labels: Labels
     estimator: Any  # or a function
 
-    @property
+    @cached_property
     def name(self) -> Hashable:
         point = ", ".join(f"{key}={label}" for key, label in self.labels.items())
         return f"{self.method!s}, {point}" if point else self.method
 
-    @property
+    @cached_property
     def is_function(self) -> bool:
         return _is_function(self.estimator)
 
-    @property
+    @cached_property
     def predicts(self) -> bool:
         return not self.is_function and hasattr(self.estimator, "predict")
 
@@ -143,7 +146,7 @@ def read_scenarios(design: Design, scenarios: Grid) -> list[Scenario]:
     points = [Scenario(*point) for point in _points("scenarios", scenarios)]
     for point in points:
         try:
-            inspect.signature(design).bind(None, **point.arguments)
+            signature(design).bind(None, **point.arguments)
         except TypeError as error:
             call = ", ".join(["rng", *(f"{key}=..." for key in point.arguments)])
             raise TypeError(f"design({call}) cannot be called: {error}.") from None

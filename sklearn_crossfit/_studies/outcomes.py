@@ -9,8 +9,7 @@ import pandas as pd
 
 from .._inference.pooling import interval
 from .._messages import counted, listing, warn
-
-_RESULT_KEYS = ["estimate", "stderr", "ci_low", "ci_high"]
+from .estimators import RESULT_KEYS, estimate_table
 
 
 class Row(NamedTuple):
@@ -50,10 +49,8 @@ class Mismatch(ValueError):
 
 def summary_rows(method: Hashable, result: Any, truth: Any, level: float) -> list[Row]:
     """Read an estimator or `Estimates`, whose intervals need not be normal ones."""
-    table = result.summary(level)
-    names, columns = table.index.tolist(), table.columns.tolist()
-    values = table.to_numpy()[:, [columns.index(key) for key in _RESULT_KEYS]]
-    rows = zip(names, true_values(method, truth, names), values.tolist(), strict=True)
+    names, table = estimate_table(result, level)
+    rows = zip(names, true_values(method, truth, names), table, strict=True)
     return [Row(name, true, *numbers) for name, true, numbers in rows]
 
 
@@ -64,7 +61,7 @@ def dict_rows(
     given = {key: value for key, value in result.items() if value is not None}
     if (
         "estimate" not in given
-        or given.keys() - _RESULT_KEYS
+        or given.keys() - RESULT_KEYS
         or ("ci_low" in given) != ("ci_high" in given)
     ):
         raise Mismatch(

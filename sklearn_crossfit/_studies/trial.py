@@ -8,7 +8,6 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from .._data.isolation import private_copy
 from .._engine.spec.specification import check_all_used
@@ -168,13 +167,10 @@ class _Trial:
             return function_rows(variant.method, variant.estimator, data, rng, level)
 
         def fit() -> list[Row]:
-            estimator: Any = clone(variant.estimator)
-            estimator.random_state = self.seed
             names = self.study.variables[i] | (data.keys() - self.study.used)
-            given = {n: private_copy(data[n]) for n in names if data.get(n) is not None}
-            y = [given.pop("y")] if "y" in given else []
-            estimator.fit(private_copy(data["X"]), *y, **given)
-            return self._rows(i, estimator)
+            given = {name: data[name] for name in data if name in names}
+            arguments = variant.name, variant.estimator, data["X"], given, self.seed
+            return self._rows(i, estimators.fit_apart(*arguments))
 
         self._record(i, call if variant.is_function else fit)
 
@@ -200,8 +196,8 @@ class _Trial:
             self._record(i, partial(self._rows, i, fit.estimator, fit.error), fit)
 
     def _rows(self, i: int, fitted: Any, error: Exception | None = None) -> list[Row]:
-        if error is not None:
-            raise error
+        if not fitted.n_repeats_done_:
+            raise error or ValueError(fitted.failures_[0]["error"])
         variant, truth = self.study.variants[i], self.data["truth"]
         if variant.predicts:
             predicted = fitted.predict(private_copy(self.data["X_test"]))
@@ -230,8 +226,10 @@ class _Trial:
         if fit is not None:
             seconds += fit.seconds
             # The last warning of a failed fit only says that it stopped.
-            texts += fit.estimator.warnings_[: -1 if fit.error else None]
-            notices += [n for n in fit.notices if n.category is not CrossFitWarning]
+            texts += fit.estimator.warnings_[
+                : None if fit.estimator.n_repeats_done_ else -1
+            ]
+            notices += fit.notices
         kinds = {
             (n.category, without_figures(n.text)): n.text
             if n.category is CrossFitWarning

@@ -1,6 +1,7 @@
 """Running a method's checks and measures on one repetition, and pooling the checks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,19 +22,7 @@ def run_checks(
     """
     rows = Rows(job.data, np.arange(job.data.n_rows), predictions)
     measures, measured = job.method.measures, dict[str, Any]()
-
-    def value_of(name: str) -> Any:
-        if name in measures:
-            if name not in measured:
-                measured[name] = run(measures[name])
-            return measured[name]
-        return rows[name] if name in predictions or rows.has_variable(name) else uses
-
-    def run(call: Call) -> Any:
-        assert call.function is not None
-        names = [*call.names, *filter(rows.has_variable, call.optional)]
-        return call.function(**{name: value_of(name) for name in names})
-
+    run = partial(_run, rows, measures, measured, uses)
     texts = [run(check) for check in job.method.checks]
     for text in texts:
         if not isinstance(text, str | None):
@@ -41,7 +30,31 @@ def run_checks(
                 f"A check must return None or the text of a warning; got {text!r}."
             )
     named = [text and _naming_the_method(text, job) for text in texts]
-    return named, {name: value_of(name) for name in measures}
+    for name, measure in measures.items():
+        if name not in measured:
+            measured[name] = run(measure)
+    return named, measured
+
+
+def _run(
+    rows: Rows,
+    measures: Mapping[str, Call],
+    measured: dict[str, Any],
+    uses: Callable[[str], Any],
+    call: Call,
+) -> Any:
+    """Call a check or a measure. A recursive closure would keep the data alive."""
+    assert call.function is not None
+    arguments = {}
+    for name in (*call.names, *filter(rows.has_variable, call.optional)):
+        if name in measures:
+            if name not in measured:
+                measured[name] = _run(rows, measures, measured, uses, measures[name])
+            arguments[name] = measured[name]
+        else:
+            is_per_row = name in rows.predictions or rows.has_variable(name)
+            arguments[name] = rows[name] if is_per_row else uses
+    return call.function(**arguments)
 
 
 def _naming_the_method(text: str, job: Job) -> str:

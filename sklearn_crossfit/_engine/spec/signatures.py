@@ -1,8 +1,10 @@
 """User functions ask for what they need by argument name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from inspect import Parameter
+from types import FunctionType
 from typing import Any
 
 from ..._compat import signature
@@ -11,6 +13,7 @@ from ..._data.rows import Rows
 from ..._messages import suggestion
 
 _OWN_PACKAGE = __name__.partition(".")[0]
+_remembered_signature = cache(signature)
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,22 @@ def is_ours(function: Any) -> bool:
     return str(getattr(inner, "__module__", "")).startswith(_OWN_PACKAGE)
 
 
+def _parameters(function: Callable[..., Any]) -> Iterable[Parameter]:
+    """Remember those of our module-level functions, which every fit reads again."""
+    inner = (
+        function.func if type(function) is partial and not function.args else function
+    )
+    if type(inner) is FunctionType and is_ours(inner) and "<" not in inner.__qualname__:
+        return _remembered_signature(inner).parameters.values()
+    return signature(function).parameters.values()
+
+
 def read_arguments(
     function: Callable[..., Any], purpose: str
 ) -> tuple[list[str], list[str]]:
     """Return the required and the optional argument names of a function."""
     try:
-        parameters = signature(function).parameters.values()
+        parameters = _parameters(function)
     except (TypeError, ValueError):
         raise TypeError(
             f"{purpose} must be a function with named arguments; got {function!r}."
@@ -80,8 +93,7 @@ def read_arguments(
 
 
 def takes_any_keyword(function: Callable[..., Any]) -> bool:
-    parameters = signature(function).parameters.values()
-    return any(own.kind is own.VAR_KEYWORD for own in parameters)
+    return any(own.kind is own.VAR_KEYWORD for own in _parameters(function))
 
 
 def as_call(

@@ -20,8 +20,8 @@ from .readout import training_matrix
 
 _SMALL_FRAME = 2**19  # cells; so few are worth converting once
 
-_METHODS = ("fit", "partial_fit", "fit_transform", "transform", "predict")
-_METHODS += ("predict_proba", "decision_function")
+_METHODS = ["fit", "partial_fit", "fit_transform", "transform", "predict"]
+_METHODS += ["predict_proba", "decision_function"]
 PREDICTS_BY = {
     Ridge: "predict",
     LinearRegression: "predict",
@@ -52,10 +52,15 @@ _FREE_OPTIONS: dict[type, dict[str, Callable[[Any], bool]]] = {
     LinearRegression: _COMMON_OPTIONS | {"n_jobs": lambda v: type(v) is int},
     LogisticRegression: _COMMON_OPTIONS
     | {
-        "C": lambda v: _is_number(v, 1e-100, np.inf),
+        # Once it has alpha, scikit-learn warns of any C.
+        "C": lambda v: (
+            _is_number(v, 1e-100, np.inf)
+            and "alpha" not in _DEFAULTS[LogisticRegression]
+        ),
+        "alpha": lambda v: _is_number(v, 0, 1e100),
         "l1_ratio": _is_one_of(0),
         "class_weight": _is_one_of("balanced"),
-        "solver": _is_one_of("newton-cholesky", "newton-cg"),
+        "solver": _is_one_of("lbfgs", "newton-cholesky", "newton-cg"),
         # A looser tolerance or fewer iterations would ask to stop before the optimum.
         "tol": lambda v: _is_number(v, 1e-12, 1e-4),
         "max_iter": lambda v: type(v) is int and v >= 100,

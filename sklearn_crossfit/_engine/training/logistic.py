@@ -22,8 +22,6 @@ def fit_logistic(
     model: LogisticRegression, X: np.ndarray, y: np.ndarray, weight: np.ndarray | None
 ) -> bool:
     """Set the fitted attributes, or return False. `y` must have both 0 and 1."""
-    if hasattr(model, "alpha"):  # a later scikit-learn, which states the penalty anew
-        return False
     is_one = y == 1
     if np.count_nonzero(is_one) != np.count_nonzero(y) or is_one.all():
         return False
@@ -31,7 +29,8 @@ def fit_logistic(
     columns = np.ones((width + model.fit_intercept, n_rows))
     columns[:width] = X.T
     penalty = np.zeros(len(columns))
-    penalty[:width] = 1 / model.C
+    has_alpha = hasattr(model, "alpha")  # which replaces C from scikit-learn 1.10 on
+    penalty[:width] = model.alpha if has_alpha else 1 / model.C
     if model.class_weight == "balanced":
         totals = np.bincount(is_one, weight, minlength=2)
         by_class = (totals.sum() / (2 * totals))[is_one.astype(int)]
@@ -40,6 +39,8 @@ def fit_logistic(
     if found is None:
         return False
     coef, n_steps = found
+    if has_alpha:
+        model.solver_ = "lbfgs" if model.solver == "auto" else model.solver
     model.classes_ = np.array([0, 1], dtype=y.dtype)
     model.n_iter_ = np.array([n_steps], dtype=np.int32)
     model.coef_ = coef[None, :width]

@@ -17,16 +17,14 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import CrossFitEstimator
 
-pytestmark = pytest.mark.skipif(
-    hasattr(LogisticRegression(), "alpha"),
-    reason="the shortcut reads the penalty from C",
-)
-
 rng = np.random.default_rng(0)
 X = rng.normal(size=(240, 3))
 y = rng.binomial(1, expit(X[:, 0] - 1))
 WEIGHT = rng.lognormal(size=240) * (rng.random(240) < 0.9)
 FOLDS = np.arange(240) % 2
+HAS_ALPHA = hasattr(LogisticRegression(), "alpha")  # from scikit-learn 1.10 on
+NO_PENALTY = {"alpha": 0} if HAS_ALPHA else {"C": np.inf}
+STRONG = {"alpha": 100} if HAS_ALPHA else {"C": 0.01}
 TRAIN = FOLDS == 1  # of the first model
 
 
@@ -54,6 +52,8 @@ def own_fit(learner, X, y, weight):
 def assert_same_attributes(ours, theirs):
     assert ours.keys() == theirs.keys()
     for name in (name for name in theirs if name.endswith("_")):
+        if name == "solver_":  # the reference has another solver
+            continue
         value, expected = np.asarray(ours[name]), np.asarray(theirs[name])
         assert (value.dtype, value.shape) == (expected.dtype, expected.shape)
         if value.dtype == float:
@@ -71,8 +71,8 @@ def scaled(**options):
     ("learner", "table", "response"),
     [
         (LogisticRegression(), X, y),
-        (LogisticRegression(C=np.inf), X, y.astype(bool)),
-        (LogisticRegression(C=0.01, fit_intercept=False), X, y.astype(float)),
+        (LogisticRegression(**NO_PENALTY), X, y.astype(bool)),
+        (LogisticRegression(fit_intercept=False, **STRONG), X, y.astype(float)),
         (LogisticRegression(class_weight="balanced"), X, y),
         (LogisticRegression(solver="newton-cg", max_iter=999), X + 1, y),
         (LogisticRegression(), pd.DataFrame(X, columns=list("abc")), y),
@@ -80,7 +80,7 @@ def scaled(**options):
         (LogisticRegression(), X[:, [0, 1, 1]], y),
         (LogisticRegression(), np.c_[X, np.ones(240)], y),
         (scaled(), X * [1e-4, 1, 1e6] + 1, y),
-        (scaled(C=np.inf, class_weight="balanced"), pd.DataFrame(np.exp(X)), y),
+        (scaled(class_weight="balanced", **NO_PENALTY), pd.DataFrame(np.exp(X)), y),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -110,12 +110,16 @@ ORDINARY = {
     "loose": (LogisticRegression(tol=0.1), X, y),
     "stopped early": (LogisticRegression(max_iter=2), X, y),
     "class weights": (LogisticRegression(class_weight={0: 1, 1: 3}), X, y),
-    "separated": (LogisticRegression(C=np.inf), X, X[:, 0] > 0),
+    "separated": (LogisticRegression(**NO_PENALTY), X, X[:, 0] > 0),
     "separated, with a penalty": (LogisticRegression(), X + np.sign(X), X[:, 0] > 0),
-    "partly separated": (LogisticRegression(C=np.inf), np.c_[X, y * (X[:, 1] > 0)], y),
-    "collinear": (LogisticRegression(C=np.inf), X[:, [0, 1, 1]], y),
+    "partly separated": (
+        LogisticRegression(**NO_PENALTY),
+        np.c_[X, y * (X[:, 1] > 0)],
+        y,
+    ),
+    "collinear": (LogisticRegression(**NO_PENALTY), X[:, [0, 1, 1]], y),
     "large units": (LogisticRegression(), X * [1, 1, 1e4], y),
-    "small units": (LogisticRegression(C=np.inf), X * 1e-3, y),
+    "small units": (LogisticRegression(**NO_PENALTY), X * 1e-3, y),
     "offset": (LogisticRegression(), X + 100, y),
     "scaled constant": (scaled(), np.c_[X, np.full(240, 0.1)], y),
     "float32": (LogisticRegression(), X.astype(np.float32), y),
@@ -128,6 +132,7 @@ ORDINARY = {
 
 @pytest.mark.filterwarnings("ignore::sklearn_crossfit.CrossFitWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The solver .liblinear. was deprecated")
 @pytest.mark.parametrize("case", ORDINARY)
 def test_anything_unusual_is_the_learners_own_fit(own_fits, case):
     learner, table, response = ORDINARY[case]

@@ -18,7 +18,7 @@ def fit(learner):
     return CrossFitEstimator(lambda g: 0, {"g": learner}, cv=FOLDS).fit(X, y)
 
 
-@pytest.mark.parametrize("solver", ["liblinear", "saga"])
+@pytest.mark.parametrize("solver", ["sag", "saga"])
 def test_a_logit_is_the_fit_that_its_seed_gives(solver):
     model = fit(LogisticRegression(solver=solver)).models_["g"][0][0]
     assert isinstance(model.random_state, int)
