@@ -18,14 +18,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 doc: $(VENV)/.has-doc
-	rm -rf doc/_build doc/generated
+	rm -rf doc/_build doc/generated doc/auto_examples
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.speed
 
 clean:
-	rm -rf $(VENV) doc/_build doc/generated
+	rm -rf $(VENV) doc/_build doc/generated doc/auto_examples
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

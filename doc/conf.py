@@ -1,5 +1,7 @@
 """Sphinx settings. The build uses no network."""
 
+import inspect
+
 import sklearn_crossfit
 
 project = "sklearn_crossfit"
@@ -10,8 +12,9 @@ extensions = [
     "sphinx.ext.autosummary",
     "numpydoc",
     "matplotlib.sphinxext.plot_directive",
+    "sphinx_gallery.gen_gallery",
 ]
-exclude_patterns = ["_build", "_templates"]
+exclude_patterns = ["_build", "_templates", "examples"]
 templates_path = ["_templates"]
 
 smartquotes = False  # docstrings quote Python strings
@@ -23,6 +26,15 @@ plot_html_show_source_link = False
 plot_html_show_formats = False
 plot_formats = [("png", 100)]
 
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "auto_examples",
+    "ignore_pattern": r"demo\.py",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_copyright = False
@@ -30,12 +42,31 @@ html_show_sourcelink = False
 html_sidebars = {"**": ["pages"]}
 html_theme_options = {"navbar_center": [], "secondary_sidebar_items": []}
 
+FOR_AUTHORS = {"specify", "prepare", "conclude", "describe", "variable_columns"}
+FOR_AUTHORS |= {"read", "auxiliary_estimates"}
+
 
 def skip_foreign_members(app, what, name, member, skip, options):
     # scikit-learn's own docstrings link into its manual, and numpydoc's "Attributes"
     # already cover the properties.
     is_own = (getattr(member, "__module__", None) or "").startswith(project)
-    return True if what == "class" and not is_own else None
+    if what != "class":
+        return None
+    return None if is_own and is_offered(app, name) else True
+
+
+def is_offered(app, name):
+    """Leave out the hooks of a finished estimator, and the methods of another mode."""
+    kind = getattr(sklearn_crossfit, app.env.temp_data["autodoc:class"])
+    base = sklearn_crossfit.BaseCrossFit
+    if kind is base or not issubclass(kind, base):
+        return True
+    parameters = inspect.signature(kind).parameters.values()
+    required = {own.name: None for own in parameters if own.default is own.empty}
+    examples = [kind(**required)]
+    if "mode" in examples[0].get_params():
+        examples.append(kind(mode="predict"))
+    return name not in FOR_AUTHORS and any(hasattr(own, name) for own in examples)
 
 
 def setup(app):

@@ -91,6 +91,7 @@ class AverageTreatmentEffect(WithSensitivity):
     missing : {"error", "weight"} or classifier, default="error"
         "weight" takes NaN in ``y`` as missing at random given ``X`` and the arm, and
         weights by a default model of being observed. A classifier replaces that model.
+        It is wrong for a censored outcome, whose being observed depends on its value.
     outcome_column : str, int or list, default=None
         The columns of ``X`` that hold the outcome, unless it is passed to ``fit``.
     %(treatment)s
