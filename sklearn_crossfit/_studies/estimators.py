@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._base import BaseCrossFit
 from .._data.dataset import training_data
 from .._data.isolation import private_copy
 from .._data.variables import MAX_NUMERIC_LEVELS
@@ -64,9 +63,8 @@ def estimate_table(
     fitted: Any, level: float
 ) -> tuple[list[Hashable], Sequence[Sequence[float]]]:
     """Return the parameters, and each one's estimate, standard error and interval."""
-    is_single = isinstance(getattr(fitted, "stderr_", None), float)
-    if is_single and type(fitted).summary is BaseCrossFit.summary:
-        # The same numbers without a frame, which would cost a fifteenth of a small fit.
+    if isinstance(getattr(fitted, "stderr_", None), float):
+        # Without a frame, which would cost a tenth of a small fit.
         numbers = fitted.estimate_, fitted.stderr_, *fitted.confint(level)
         return fitted._estimate_names(), [numbers]
     table = fitted.summary(level)

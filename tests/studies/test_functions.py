@@ -159,7 +159,7 @@ def test_a_subclass_runs_its_own_fit_on_the_studys_folds():
 
 def test_the_interval_is_the_estimators_own():
     class Wide(PartiallyLinear):
-        def summary(self, level=0.95):
-            return super().summary(level).assign(ci_low=-level)
+        def confint(self, level=0.95):
+            return -level, 9
 
     assert run(Wide(Ridge(), Ridge()), level=0.7).runs["ci_low"].tolist() == [-0.7] * 3
