@@ -21,11 +21,11 @@ def indicators(arms: np.ndarray, n_arms: int) -> np.ndarray:
 def per_arm(propensity: np.ndarray, floors: list[float] | None = None) -> np.ndarray:
     """Return every arm's probability, of shape (n, n_arms), none below its floor."""
     if propensity.ndim == 1:
-        propensity = np.column_stack([1 - propensity, propensity])
+        propensity = np.array([1 - propensity, propensity]).T
     if not floors:
         return propensity
     ceilings = [1 - min(floors[:arm] + floors[arm + 1 :]) for arm in range(len(floors))]
-    return np.clip(propensity, floors, ceilings)
+    return np.asarray(np.minimum(np.maximum(propensity, floors), ceilings))
 
 
 def untrimmed(propensity: np.ndarray, coding: Coding) -> np.ndarray:

@@ -81,11 +81,15 @@ def near_copies_of(
         own = containers.take_rows(X, rows)
         found = copies_of(values[rows], own) + _copies_with_gaps(values[rows], own)
         return sorted(set(found))
-    rows = rows[np.argsort(values[rows], kind="stable")]
-    probe = rows[np.linspace(0, len(rows) - 1, _SAMPLED_ROWS).astype(int)]
-    steps = np.diff(_numbers(X, probe), axis=0)
-    against, along = np.sort([(steps > 0).sum(axis=0), (steps < 0).sum(axis=0)], axis=0)
-    suspects = np.flatnonzero(along > 3 * against)  # a code for gaps goes against
+    rows = rows[values[rows].argsort(kind="stable")]
+    evenly = np.arange(_SAMPLED_ROWS) * (len(rows) - 1) // (_SAMPLED_ROWS - 1)
+    probe = _numbers(X, rows[evenly])
+    up, down = (
+        (probe[1:] > probe[:-1]).sum(axis=0),
+        (probe[1:] < probe[:-1]).sum(axis=0),
+    )
+    # A code for gaps goes against the other values.
+    suspects = np.flatnonzero((up > 3 * down) | (down > 3 * up))
     if not len(suspects):
         return []
     columns = _numbers(containers.take_columns(X, suspects.tolist()), rows).T

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from pathlib import Path
 from types import BuiltinMethodType, FunctionType, MethodType, ModuleType, NoneType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ def private_copy(value: T) -> T:
     A part that cannot be copied, such as a lock or an open file, stays shared, and so
     does a frozen estimator.
     """
+    if type(value) is np.ndarray and not value.dtype.hasobject:  # the usual case
+        return cast(T, value.copy(order="K"))
     return _copy(value, {})
 
 

@@ -15,6 +15,7 @@ MEASURES = (
     *("bias", "sd", "rmse", "mean_stderr", "coverage", "width", "power"),
     *("median_bias", "median_abs_error", "stderr_ratio"),
 )
+_Columns = dict[str, np.ndarray]
 
 
 class Study:
@@ -102,17 +103,19 @@ class Study:
         names = [*self._scenario_keys, *self._method_keys, "parameter"]
         keys = [runs[name] for name in names]
         measured = pd.DataFrame(per_run).where(is_done, axis=0)
-        value, mcse = _measure(measured.groupby(keys, sort=False, dropna=False))
-        counted_runs = {
+        with np.errstate(divide="ignore", invalid="ignore"):  # too few runs give NaN
+            value, mcse = _measure(measured.groupby(keys, sort=False, dropna=False))
+        counts = {
             "n_done": is_done,
             "n_failed": ~is_done,
             "n_warned": runs["n_warnings"] > 0,
         }
-        table = pd.DataFrame(counted_runs).groupby(keys, sort=False, dropna=False).sum()
-        for position, name in enumerate(MEASURES):
-            table.insert(2 * position, name, value[name].to_numpy())
-            table.insert(2 * position + 1, f"{name}_mcse", mcse[name].to_numpy())
-        return table
+        totals = pd.DataFrame(counts).groupby(keys, sort=False, dropna=False).sum()
+        columns = {}
+        for name in MEASURES:
+            columns |= {name: value[name], f"{name}_mcse": mcse[name]}
+        columns |= {name: totals[name].to_numpy() for name in counts}
+        return pd.DataFrame(columns, totals.index)
 
     def plot(self, measure: str = "coverage", ax: Any = None) -> Any:
         """Draw a measure by method and scenario, with its Monte Carlo error.
@@ -148,20 +151,19 @@ class Study:
         )
 
 
-def _measure(groups: DataFrameGroupBy) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _measure(groups: DataFrameGroupBy) -> tuple[_Columns, _Columns]:
     """Return each measure and its Monte Carlo error, from its values run by run."""
-    # Without the index, on which pandas cannot align if a label is missing.
     value, spread, n = (
-        table.reset_index(drop=True)
+        dict(zip(table, table.to_numpy().T, strict=True))
         for table in (groups.mean(), groups.std(), groups.count())
     )
-    mcse = spread / np.sqrt(n)
+    mcse = {name: spread[name] / np.sqrt(n[name]) for name in value}
     for share in ("coverage", "power"):
         mcse[share] = np.sqrt(value[share] * (1 - value[share]) / n[share])
     value["sd"] = sd = spread["bias"]
-    mcse["sd"] = sd / np.sqrt(2 * (n["bias"] - 1).clip(lower=0))
+    mcse["sd"] = sd / np.sqrt(2 * (n["bias"] - 1))
     value["rmse"] = np.sqrt(value["rmse"])
-    mcse["rmse"] /= (2 * value["rmse"]).replace(0, 1)  # the delta method
+    mcse["rmse"] /= np.where(value["rmse"], 2 * value["rmse"], 1)  # the delta method
     value["stderr_ratio"] = ratio = value["mean_stderr"] / sd
     mcse["stderr_ratio"] = np.hypot(mcse["mean_stderr"], ratio * mcse["sd"]) / sd
     for name in ("median_bias", "median_abs_error"):
@@ -172,7 +174,8 @@ def _measure(groups: DataFrameGroupBy) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _median_mcse(values: pd.Series) -> float:
     """A quarter of the median's distribution-free interval of two standard errors."""
-    known = values.dropna().to_numpy()
+    known = values.to_numpy()
+    known = known[~np.isnan(known)]
     if len(known) < 4:
         return np.nan
     low, high = np.quantile(known, 0.5 + np.array([-1, 1]) / np.sqrt(len(known)))

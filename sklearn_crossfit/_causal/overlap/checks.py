@@ -50,8 +50,10 @@ def clipped_rows(
 ) -> np.ndarray:
     """Return the untrimmed rows whose propensity was clipped in any of its uses."""
     exposure, found = coding.exposures[coding.assigned], [np.empty(0, dtype=int)]
+    highest = max(exposure.floors or [0])
     for rows, values in () if exposure.is_known else uses("propensity"):
-        found.append(rows[(per_arm(values) < exposure.floors).any(axis=1)])
+        if min(values.min(initial=1), 1 - values.max(initial=0)) < highest:
+            found.append(rows[(per_arm(values) < exposure.floors).any(axis=1)])
     clipped = np.unique(np.concatenate(found))
     return np.asarray(clipped[untrimmed(propensity[clipped], coding)])
 

@@ -95,16 +95,12 @@ def predict_rows(
     rows: Rows,
     method: Callable[[Any, Any], Any] | None = None,
 ) -> Any:
-    """`method(learner, X)` stands in for the learners' own, if it is given."""
+    """`method(learner, X)` stands in for the learners' own, and gives a new array."""
 
     def call(learner: Any, varied: Any = None) -> Any:
         # Each call gets its own X, because a learner with copy=False writes to it.
         X = design_matrix(readout, rows, varied)
-        return (
-            _as_array(readout, method(learner, X))
-            if method
-            else _call(readout, learner, X)
-        )
+        return method(learner, X) if method else _call(readout, learner, X)
 
     def at_levels(part: Any) -> Any:
         if readout["by"] is not None:
