@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from ._data.dataset import Dataset, checked_rows, new_data, training_data
 from ._display.report import Report
 from ._engine.batch import batch
 from ._engine.batch.agreement import common_seed
-from ._engine.batch.counts import folds_before_data
+from ._engine.batch.counts import plan_before_data
 from ._engine.batch.fitting import (
     Company,
     check_jobs,
@@ -34,7 +34,8 @@ from ._engine.results.reporting import facts_about, section_of
 from ._engine.results.state import State
 from ._engine.schedule.folds import function_variables
 from ._engine.schedule.graph import build_graph
-from ._engine.schedule.plan import Plan, make_plan
+from ._engine.schedule.plan import Plan
+from ._engine.schedule.untested import over_tested
 from ._engine.spec.method import Method
 from ._engine.spec.nuisance import Nuisance
 from ._engine.spec.settings import Settings
@@ -228,7 +229,7 @@ class BaseCrossFit(BaseEstimator):
         dict
             From a heading to its text. A subclass adds to the inherited ones.
         """
-        return facts_about(self._fitted_state()["about"], self.folds_.shape[1])
+        return facts_about(self._fitted_state()["about"], self.folds_, self.plan_)
 
     # Fitting.
 
@@ -255,8 +256,9 @@ class BaseCrossFit(BaseEstimator):
             The outcome.
         treatment, instrument : array-like of shape (n,) or (n, k), default=None
             Unless they are columns of ``X``. A discrete treatment stratifies the folds.
-        groups : array-like of shape (n,), default=None
-            Clusters. Folds keep them whole, and standard errors allow for them.
+        groups : array-like of shape (n,) or (n, 2), default=None
+            Clusters. Folds keep them whole, and standard errors allow for them. Two
+            columns are two-way clusters. With :class:`TimeFolds`, each row's period.
         sample_weight : array-like of shape (n,), default=None
             Non-negative weights, for every learner and for a ``LinearScore``.
         **variables : array-like with n rows
@@ -360,7 +362,8 @@ class BaseCrossFit(BaseEstimator):
         Parameters
         ----------
         X, y, **variables : optional
-            As in ``fit``. Needed only if the number of folds of ``cv`` depends on them.
+            As in ``fit``. Needed only if the splits depend on them, as they do with
+            two-way ``groups`` or a splitter of your own.
 
         Returns
         -------
@@ -373,8 +376,7 @@ class BaseCrossFit(BaseEstimator):
         if X is None:
             method = self._specification(self._unfitted_copy().specify(None))
             check_coverage(method, None)
-            graph = build_graph(method)
-            return make_plan(graph, folds_before_data(method.settings, graph))
+            return plan_before_data(method, build_graph(method))
         given = {n: v for n, v in {"y": y, **variables}.items() if v is not None}
         job = self._job(None, X, given)
         check_jobs([job], given)
@@ -550,6 +552,8 @@ class BaseCrossFit(BaseEstimator):
     def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
         """Fit, and predict each row from only the panels that never trained on it.
 
+        A row that ``cv`` never tests gets NaN.
+
         Parameters
         ----------
         X, y, **variables
@@ -563,7 +567,8 @@ class BaseCrossFit(BaseEstimator):
 
     def _fit_predict(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
         done = self._fit(X, given, keep_rows=True).finished
-        return combine_rows(self._state["aggregators"][1], [r.value for r in done])
+        combine = partial(combine_rows, self._state["aggregators"][1])
+        return over_tested(combine, [r.value for r in done], [r.labels for r in done])
 
     def predict_nuisance(self, name: str, X: Any, **variables: Any) -> np.ndarray:
         """Predict one nuisance for new rows, aggregating over panels and repetitions.

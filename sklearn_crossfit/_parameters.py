@@ -21,14 +21,15 @@ variables : dict, default=None
     "folds": """\
 n_folds : int or "min", default=None
     The number of folds, K. None is 5, or what ``cv`` yields; "min" is the least
-    that works.
+    that works. Two-way groups have K folds for each way.
 n_repeats : int, default=None
-    How many times to split afresh. None is 1, or as many partitions as ``cv`` holds.
-cv : int, splitter, list of splits, array of labels or callable, default=None
+    How many times to split afresh. None is 1, or as many repetitions as ``cv`` holds.
+cv : int, splitter, list of splits, labels, callable or "in_sample", default=None
     The folds. By default they are shuffled, keep ``groups`` whole and are
     stratified by a discrete treatment. Labels have shape (n,) or (n_repeats, n). A
     function asks by name for ``X``, variables, ``n_folds``, ``repeat`` or ``rng``,
-    and returns labels.
+    and returns labels. ``(train, test)`` pairs need be no partition: see
+    :doc:`/splits`, also for :class:`TimeFolds` and ``"in_sample"``.
 fold_allocation : {"overlap", "disjoint", "independence"}, default="overlap"
     Whether nuisances train on the same folds, on separate folds, or on separate
     folds with a copy for every use.""",
@@ -74,9 +75,10 @@ panel_estimates_ : ndarray of shape (R, K, ...) or DataFrame
     The estimate from each panel's rows alone.""",
     "attributes": """\
 folds_ : ndarray of shape (R, n)
-    The fold labels. Pass them as ``cv`` to use the same splits again.
+    The fold that tests each row, or -1. Pass them as ``cv`` to use the same splits
+    again, unless ``cv`` gave time folds or other pairs that are no partition.
 oof_predictions_ : dict of ndarray of shape (R, n, ...)
-    Out-of-fold predictions of each nuisance that the target uses.
+    Out-of-fold predictions of each nuisance that the target uses; NaN if untested.
 nuisance_scores_ : DataFrame
     Out-of-fold R² (Brier skill for probabilities) and RMSE per nuisance; NaN where
     the response is not observed.

@@ -76,7 +76,8 @@ class CausalEstimator(BaseCrossFit):
         coding, self._aggregator = self._coding, self.aggregate_repeats
         self._index, self._schema = data.index, data.schema
         if any(exposure.floors for exposure in coding.exposures.values()):
-            self.n_clipped_ = count_distinct(measures.get("clipped", []))
+            clipped = self._among_all_rows(measures.get("clipped", []))
+            self.n_clipped_ = count_distinct(clipped)
         if "first_stage_f" in measures:
             self._first_stage_f = float(np.median(measures["first_stage_f"] or np.nan))
         if not self.n_repeats_done_:
@@ -86,9 +87,8 @@ class CausalEstimator(BaseCrossFit):
         if hasattr(self, "stderr_") or "histograms" in measures:
             self._variables = variables_to_keep(data, coding)
             observed = data.variables.get("observed", np.ones(data.n_rows))
-            self._unseen = np.flatnonzero(
-                ~observed.reshape(data.n_rows, -1).any(axis=1)
-            )
+            is_seen = observed.reshape(data.n_rows, -1).any(axis=1)
+            self._unseen = np.flatnonzero(~is_seen | (self.folds_[0] < 0))
 
     def describe(self) -> dict[str, str]:
         """Return the facts at the top of the report, with the arms and the clipping."""
@@ -177,12 +177,24 @@ class CausalEstimator(BaseCrossFit):
         return self._variables
 
     def _repetitions(self) -> list[Repetition]:
-        variables = self._kept_variables()
+        """An untested row gets a weight of zero, and another row's predictions."""
+        variables, repetitions = self._kept_variables(), []
         predictions = self.oof_predictions_ | dict(self._predictions)
-        return [
-            {name: values[r] for name, values in predictions.items()} | variables
-            for r in range(self.n_repeats_done_)
-        ]
+        for r, is_tested in enumerate(self.folds_ >= 0):
+            own = {name: values[r] for name, values in predictions.items()} | variables
+            if not is_tested.all():
+                previous = np.maximum(np.cumsum(is_tested) - 1, 0)
+                for name in predictions.keys() - variables.keys():
+                    has_gaps = len(own[name]) == len(is_tested)  # unlike a measure
+                    own[name] = own[name][is_tested if has_gaps else ...][previous]
+                own["sample_weight"] = is_tested * own.get("sample_weight", 1.0)
+            repetitions.append(own)
+        return repetitions
+
+    def _among_all_rows(self, positions: list[np.ndarray]) -> list[np.ndarray]:
+        """Translate a measure's positions, which count a repetition's tested rows."""
+        pairs = zip(self.folds_, positions, strict=False)
+        return [np.flatnonzero(labels >= 0)[own] for labels, own in pairs]
 
     def _exposed(self) -> Exposures:
         variables, exposures = self._kept_variables(), self._coding.exposures

@@ -108,7 +108,7 @@ def doubt_known(
         return None
     known, clusters = known.reshape(len(arms), -1), None
     if groups is not None:
-        clusters = pd.factorize(groups)[0]
+        clusters = pd.factorize(groups.reshape(len(arms), -1)[:, 0])[0]
     # Sampling weights may either restore the stated share or distort it.
     weightings = [own for own in (np.ones(len(arms)), weights) if own is not None]
     for arm, chances in enumerate(known.T, len(exposure.arms) - known.shape[1]):

@@ -184,6 +184,8 @@ def _gather(
     variables = {}
     for name, parts in sources.items():
         columns = [as_variable(name, raw, n_rows) for raw in parts]
+        if name == "groups" and len({column.dtype for column in columns}) > 1:
+            columns = [column.astype(object) for column in columns]
         variables[name] = columns[0] if len(columns) == 1 else np.column_stack(columns)
     _warn_if_order_is_lost(sources.get("y", [None])[0])
     if found or schema["variables"]:

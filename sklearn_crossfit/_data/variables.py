@@ -55,14 +55,17 @@ def as_variable(name: str, given: Any, n_rows: int) -> np.ndarray:
         values = values.astype(np.int64)
     if name in STANDARD_VARIABLES:  # whether y may have gaps depends on the method
         check_complete(name, values, allow_nan=name == "y")
-    if name in ("groups", "sample_weight") and values.ndim != 1:
+    is_two_way = name == "groups" and values.shape[1:] == (2,)
+    if name in ("groups", "sample_weight") and values.ndim != 1 and not is_two_way:
+        two = ", or two for two-way clusters" * (name == "groups")
         raise ValueError(
-            f"{name} must have one value per row; got shape {values.shape}."
+            f"{name} must have one value per row{two}; got shape {values.shape}."
         )
     if name in ("treatment", "instrument") and values.dtype.kind == "O":
         _distinct(name, values.ravel())
     if name == "groups" and values.dtype.kind == "O":
-        read_identifiers(name, values)
+        for column in values.reshape(n_rows, -1).T:
+            read_identifiers(name, column)
     return _as_weights(values) if name == "sample_weight" else values
 
 

@@ -60,7 +60,8 @@ def solve_panels(
 ) -> Solved:
     """Solve the panels' LinearScores, or Scores, as one equation.
 
-    Every row is in equally many panels, so its sum serves as well as its mean.
+    A row is in no panel, and then has terms of zero, or in as many as any other. So its
+    sum serves as well as its mean.
     """
     if len({_outline(score) for score in scores}) > 1:
         raise ValueError(
@@ -166,8 +167,9 @@ def _solve_separately(
     slopes = [s.a.reshape(len(s.a) if s.a.ndim else 1, -1) for s in scores]
     offsets = [score.b.reshape(len(score.b), -1) for score in scores]
     b = _by_row(offsets, panels, (n_rows, offsets[0].shape[1]))
-    if all(not score.a.ndim and score.a == scores[0].a for score in scores):
-        a = slopes[0] * (sum(map(len, offsets)) / n_rows)
+    n_uses = sum(map(len, offsets)) / n_rows
+    if n_uses >= 1 and all(not s.a.ndim and s.a == scores[0].a for s in scores):
+        a = slopes[0] * n_uses
     else:
         a = _by_row(slopes, panels, (n_rows, max(s.shape[1] for s in slopes)))
         if a.shape[1] > 1 and (a == a[:, :1]).all():

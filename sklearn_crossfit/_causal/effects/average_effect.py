@@ -191,7 +191,7 @@ class AverageTreatmentEffect(WithSensitivity):
 
     def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
         super().conclude(data, measures)
-        if trimmed := measures.get("trimmed"):
+        if trimmed := self._among_all_rows(measures.get("trimmed", [])):
             self._n_trimmed = count_distinct(trimmed)
             self._unseen = np.union1d(self._unseen, trimmed[0])
             self.caption_ = f"{counted(self._n_trimmed, 'row')} trimmed"

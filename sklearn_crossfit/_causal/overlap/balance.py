@@ -75,8 +75,8 @@ def _weighting(
         weights = np.ones((1 + len(repetitions), len(own)))
         for after, seen in zip(weights[1:], repetitions, strict=True):
             after[:] = _inverse(seen[str(exposure.nuisance)][own], coding, arm, among)
-        if "sample_weight" in variables:
-            weights *= variables["sample_weight"][own]
+        if "sample_weight" in variables:  # zero where a repetition does not test
+            weights *= [r["sample_weight"][own] for r in (variables, *repetitions)]
         return weights
 
     return exposure.arms, rows, weigh

@@ -1,6 +1,7 @@
 """What the methods of a batch must agree on: one seed, and the folds for each K."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from ..schedule.folds import (
     DEFAULT_FOLDS,
     FoldSource,
     asks_for_n_folds,
-    folds_without_data,
+    default_fold_count,
     is_default,
     treatment_strata,
 )
-from ..schedule.partitions import as_items, fixed_partitions
+from ..schedule.layout import Scheme
+from ..schedule.partitions import as_items, fixed_splits
 from ..spec.learners import identify
 from ..spec.signatures import read_arguments
 from .counts import asked_folds, reconcile
@@ -90,7 +92,7 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
         None if is_default(cv) else cv,
         {name: None if is_default(value) else value for name, value in own.items()},
     )
-    if is_integer(cv):
+    if default_fold_count(cv):
         _agree("cv", cv, own)
     if isinstance(custom, Iterator):
         custom = as_items(custom)
@@ -114,8 +116,10 @@ def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldS
         if is_open and not job.graph.nodes and job.data.n_rows < DEFAULT_FOLDS:
             n_folds = 2  # with nothing to train, so few rows are no obstacle
         for value in (cv, own[job.name]):
-            if is_integer(value):
-                n_folds = reconcile(n_folds, folds_without_data(value))
+            if (count := default_fold_count(value)) == 1:
+                n_folds = 1  # in-sample, which `plan_for` holds against n_folds
+            elif count:
+                n_folds = reconcile(n_folds, count)
         asked[job] = n_folds
     followers = [
         job for job in jobs if not (is_default(cv) and is_default(own[job.name]))
@@ -124,9 +128,10 @@ def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldS
     if followers and not asks_for_n_folds(custom):
         shared = _source(custom, DEFAULT_FOLDS, followers, seed)
         for job in followers:
-            reconcile(asked[job], shared.n_folds)
+            reconcile(default_fold_count(own[job.name]), shared.scheme.n_folds)
         for job in jobs:
-            if job in followers or (asked[job] or DEFAULT_FOLDS) == shared.n_folds:
+            # Only ordinary folds stand in for another method's default ones.
+            if job in followers or Scheme(asked[job] or DEFAULT_FOLDS) == shared.scheme:
                 sources[job] = shared
     by_count: dict[int, list[Job]] = {}
     for job in jobs:
@@ -169,9 +174,16 @@ def _for_units(cv: Any, data: Dataset) -> Any:
     """Turn fixed folds of a panel's rows into those of its units."""
     if data.unit_of_row is None or is_default(cv) or is_splitter(cv) or callable(cv):
         return cv
-    try:
-        partitions = fixed_partitions(cv, len(data.unit_of_row))
-    except ValueError:  # they may be of the units already, as folds_ is
-        return cv
-    units = data.unit_of_row, data.index
-    return np.array([per_unit("The fold of cv", own, *units) for own in partitions])
+    if len(fixed_splits(cv)[0].labels) <= data.n_rows:
+        return cv  # they are of the units already, as folds_ is
+    merge = partial(
+        per_unit, "The fold of cv", unit_of_row=data.unit_of_row, units=data.index
+    )
+    splits = fixed_splits(cv, len(data.unit_of_row))
+    if splits[0].train is None:
+        return np.array([merge(split.labels) for split in splits])
+    return [
+        (merge(split.train_mask(fold)), merge(split.labels == fold))
+        for split in splits
+        for fold in range(split.n_folds)
+    ]

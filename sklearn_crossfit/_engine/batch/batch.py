@@ -10,11 +10,10 @@ from ..execution.executor import execute
 from ..execution.jobs import Job
 from ..results.repetition import summarise
 from ..schedule.folds import FoldSource
-from ..schedule.plan import make_plan
 from ..training.binding import bind
 from . import data_checks
 from .agreement import Seed, assign_folds
-from .counts import count_repeats
+from .counts import count_repeats, plan_for
 
 
 @contextmanager
@@ -33,7 +32,8 @@ def schedule(jobs: list[Job], seed: Seed, cv: Any = None) -> None:
     """Give each job its folds and its plan."""
     for job, source in assign_folds(jobs, cv, seed.value).items():
         with on_behalf_of(job.name, job.warned):
-            job.folds, job.plan = source, make_plan(job.graph, source.n_folds)
+            job.folds = source
+            job.plan = plan_for(job.method, job.graph, source.scheme, len(source.ways))
 
 
 def run(
@@ -51,6 +51,9 @@ def run(
     for source, group in by_source.items():
         with recording(*(job.warned for job in group if job.n_repeats > 1)):
             source.prepare(max(job.n_repeats for job in group))
+    for job in jobs:
+        with on_behalf_of(job.name, job.warned):
+            data_checks.check_splits(job)
     return execute(jobs, summarise, seed.value, n_jobs, verbose)
 
 
@@ -58,9 +61,8 @@ def _bind(job: Job, is_seeded: bool) -> None:
     method = job.method
     job.bounds = {n: bind(r, method, job.data) for n, r in method.recipes.items()}
     data_checks.check_against_data(job)
-    is_random = job.folds.cv is None or any(
-        b.anatomy.unseeded for b in job.bounds.values()
-    )
+    is_dealt = job.folds.cv is None and job.plan.n_folds > 1
+    is_random = is_dealt or any(b.anatomy.unseeded for b in job.bounds.values())
     if job.cache_folder and is_random and not is_seeded:
         warn(
             "memory is set but random_state is None, so the next run will have "

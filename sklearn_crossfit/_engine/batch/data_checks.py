@@ -30,8 +30,25 @@ def check_held_out(job: Job) -> None:
         )
 
 
-def check_against_data(job: Job) -> None:
+def check_splits(job: Job) -> None:
+    """Check the splits of all planned repetitions, once they are drawn."""
     _check_arm_sizes(job)
+    _, n_blocks, kind = job.plan._layout.scheme
+    # A fit on all of a panel's blocks, with no inputs, does not mind an empty one.
+    if n_blocks and any(
+        fit.inputs or 0 < fit.mask.bit_count() < n_blocks
+        for fit in job.plan._steps.fits
+    ):
+        job.folds.check_blocks_filled(job.n_repeats, n_blocks)
+    if kind == "in_sample":
+        warn(
+            f"cv='in_sample'{job.whose} does no cross-fitting: each model predicts the "
+            "rows that it was trained on, so overfitting biases the result and its "
+            "standard error. Use it only as a baseline."
+        )
+
+
+def check_against_data(job: Job) -> None:
     _warn_if_fits_share_arrays(job)
     _warn_if_weights_are_ignored(job)
     _warn_if_classes_are_not_indicators(job)
@@ -93,7 +110,7 @@ def _warn_if_classes_are_not_indicators(job: Job) -> None:
 
 
 def _check_arm_sizes(job: Job) -> None:
-    """Refuse an arm that cannot be spread over the folds."""
+    """Refuse an arm that cannot be spread over the folds, or is never tested."""
     data, folds, bounds = job.data, job.folds, job.bounds.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
     if job.has_derived_features and all(
@@ -105,23 +122,33 @@ def _check_arm_sizes(job: Job) -> None:
             arms.setdefault("treatment", readout["levels"])
         elif readout["response"] == "treatment" and readout["classes"]:
             arms.setdefault("treatment", readout["classes"])
-    needed = min(folds.n_folds, _ENOUGH_PER_ARM)
+    n_folds = folds.asked_folds if len(folds.ways) == 2 else job.plan.n_folds
+    needed = min(n_folds, _ENOUGH_PER_ARM)
     weights = data.variables.get("sample_weight")
     for variable, levels in arms.items():
         if variable == "y" or data.variables[variable].ndim > 1:
             continue
         codes = level_codes(variable, data.variables[variable], levels)
         counts, unit = _count_units(codes, len(levels), weights, folds.groups)
-        rarest = int(counts.argmin())
+        rarest, names = int(counts.argmin()), data.level_names.get(variable, levels)
         if counts[rarest] < needed:
             count = int(counts[rarest])
             fewer = f", or set n_folds to at most {count}" if count > 1 else ""
             raise ValueError(
-                f"Arm {quote(data.level_names.get(variable, levels)[rarest])} of "
+                f"Arm {quote(names[rarest])} of "
                 f"{variable} has only {counted(count, unit)}"
                 f"{'' if weights is None else ' with weight'}, too few for "
-                f"n_folds={folds.n_folds}. Merge it with another arm, drop it{fewer}."
+                f"n_folds={n_folds}. Merge it with another arm, drop it{fewer}."
             )
+        if job.plan.n_blocks and job.method.settings.mode == "estimate":
+            for split in folds.drawn[: job.n_repeats]:
+                if absent := set(range(len(levels))) - set(
+                    np.unique(codes[split.labels >= 0])
+                ):
+                    raise ValueError(
+                        f"No test set of cv has arm {quote(names[min(absent)])} of "
+                        f"{variable}. Test more rows, or stratify the splits."
+                    )
 
 
 def _count_units(

@@ -1,7 +1,6 @@
 """Whether a model's probabilities can be taken at their word."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,26 +11,28 @@ from ..results.quality import paired
 from ..training.readout import Readout
 
 
-def calibration(job: Job, oof: dict[str, Any]) -> str | None:
+def calibration(job: Job, tested: Rows) -> str | None:
     """Describe the probability models that are off, or worse than a constant."""
     data, doubts = job.data, []
-    for name, values in oof.items():
+    for name, values in tested.predictions.items():
         readout = job.bounds[name].readout
         response = readout["response"] or ""
         has_two_arms = len(data.level_names.get(response, ())) == 2
         if values is None or not (response and (readout["classes"] or has_two_arms)):
             continue
-        if fault := next(filter(None, _faults(job, readout, values)), None):
+        if fault := next(filter(None, _faults(job, readout, values, tested)), None):
             doubts.append(
                 f"The probabilities of {response} from {job.describe(name)} {fault}"
             )
     return " ".join(doubts) or None
 
 
-def _faults(job: Job, readout: Readout, values: np.ndarray) -> Iterator[str | None]:
+def _faults(
+    job: Job, readout: Readout, values: np.ndarray, tested: Rows
+) -> Iterator[str | None]:
     data, groups = job.data, job.folds.groups
     weights = data.variables.get("sample_weight", np.ones(data.n_rows))
-    everyone = Rows(data, np.arange(data.n_rows))
+    everyone = Rows(data, tested.positions)
     for observed, predicted, rows in paired(readout, values, everyone):
         if not len(rows) or observed.size != predicted.size:
             continue

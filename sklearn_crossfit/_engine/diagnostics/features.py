@@ -37,10 +37,20 @@ def outcome_among_features(job: Job) -> str | None:
 
 
 def groups_among_features(job: Job) -> str | None:
-    codes, X = None if job.has_derived_features else job.folds.groups, job.data.X
-    if codes is None or job.data.n_rows < max(FEWEST_ROWS, 1.5 * (codes.max() + 1)):
+    if job.has_derived_features or job.folds.is_serial:  # a trend is a fair feature
         return None
-    found = labels_of(job.data.variables["groups"], codes, X) + dummies_of(codes, X)
+    doubts = (_identifying(job, way, codes) for way, codes in enumerate(job.folds.ways))
+    return next(filter(None, doubts), None)
+
+
+def _identifying(job: Job, way: int, codes: np.ndarray) -> str | None:
+    X, n_rows = job.data.X, job.data.n_rows
+    if n_rows < max(FEWEST_ROWS, 1.5 * (codes.max() + 1)):
+        return None
+    groups = containers.to_numpy(
+        job.data.variables["groups"].reshape(n_rows, -1)[:, way]
+    )
+    found = labels_of(groups, codes, X) + dummies_of(codes, X)
     if not (names := _seen_by_a_learner(job, found)):
         return None
     return (

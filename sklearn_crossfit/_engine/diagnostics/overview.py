@@ -6,6 +6,7 @@ from ..execution.jobs import Job
 from ..results.checks import recurring
 from ..results.estimate import pooled_solution
 from .features import groups_among_features, outcome_among_features
+from .serial import ignored_time_order
 from .stderr import doubts_about_stderr, zero_stderr
 
 
@@ -19,6 +20,7 @@ def doubts_about(job: Job) -> list[str]:
         doubts += [groups_among_features(job), " ".join(filter(None, symptoms))]
     doubts += job.warnings
     doubts += doubts_about_stderr(job, solution) if solution else _unweighted(job)
+    doubts += [ignored_time_order(job)] if solution else []
     doubts += _ignoring_vary(job)
     doubts += recurring([repetition.warnings for repetition in done])
     return list(filter(None, doubts))

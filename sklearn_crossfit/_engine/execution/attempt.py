@@ -20,7 +20,9 @@ class Attempt:
             number,
             jobs,
         )
-        self.partition = Partition(jobs[0].folds.labels(number), jobs[0].plan.n_folds)
+        source, scheme = jobs[0].folds, jobs[0].plan._layout.scheme
+        blocks = source.blocks(number, scheme.n_blocks)
+        self.partition = Partition(scheme, source.split(number).labels, blocks)
         self.alive = frozenset(jobs)  # replaced, not changed: joblib's thread reads it
         self.mishaps: dict[Job, tuple[Failure, Exception]] = {}
         self._predictions: dict[tuple[int, int], Any] = {}

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..._messages import CrossFitWarning
+from ..schedule.layout import Scheme
+from ..schedule.untested import over_tested
 from ..training.binding import BoundRecipe
 from ..training.moments import LinearSolver
 from ..workers.conditions import applied_conditions
@@ -61,7 +63,7 @@ class _Run:
         self.bounds: list[BoundRecipe] = []
         by_folds = defaultdict(list)
         for job in jobs:
-            by_folds[job.folds].append(job)
+            by_folds[job.folds, job.plan.n_blocks].append(job)
         self.programs = [Program(group, self.bounds) for group in by_folds.values()]
         self.digest = Digest()
         self.n_attempts = 0
@@ -202,7 +204,7 @@ class _Run:
                 error.add_note(
                     f"Raised while refitting {job.describe(name)} on all rows."
                 )
-                folds = tuple(range(job.plan.n_folds))
+                folds = job.plan._layout.refit_folds()
                 failure = failure_of(error, None, name, folds, job.data.n_rows)
                 job.abandon(failure, "its refit failed")
                 job.first_error = job.first_error or error
@@ -210,12 +212,16 @@ class _Run:
     def _refit_task(self, job: Job) -> TaskInput:
         assert job.graph.refit is not None
         # A mean of predictions that never saw a row has not seen it either.
+        labels, mean = [done.labels for done in job.finished], partial(np.mean, axis=0)
+        is_used = (np.max(labels, axis=0) >= 0) | (not job.graph.refit.deps)
         inputs = {
-            name: [np.mean([done.oof[name] for done in job.finished], axis=0)]
+            name: [
+                over_tested(mean, [r.oof[name] for r in job.finished], labels)[is_used]
+            ]
             for name in job.graph.refit.fit_deps
         }
         bound = self.bounds.index(job.bounds[job.graph.refit.name])
-        all_rows = Partition(np.zeros(job.data.n_rows, dtype=np.int16), 1)
+        all_rows = Partition(Scheme(1), is_used.astype(np.int16) - 1)
         folders = [job.cache_folder] if job.cache_folder else []
         return TaskInput(bound, 0, all_rows, (0,), inputs, [], True, folders)
 

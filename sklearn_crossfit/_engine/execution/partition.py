@@ -1,32 +1,62 @@
 """The rows of each fold and window in one repetition."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..schedule.layout import Scheme
+
 
 class Partition:
-    """Fold labels, with the row positions that have been looked up in them."""
+    """The labels of folds and blocks, with the rows already looked up in them."""
 
-    def __init__(self, labels: np.ndarray, n_folds: int) -> None:
-        self.labels, self.n_folds = labels, n_folds
+    def __init__(
+        self, scheme: Scheme, labels: np.ndarray, blocks: np.ndarray | None = None
+    ) -> None:
+        self.scheme, self.labels, self.blocks = scheme, labels, blocks
         self._folds: dict[int, np.ndarray] = {}
         # Only the latest: neighbouring tasks share it, and all would be K times n.
         self._window: tuple[tuple[int, ...], np.ndarray] = ((), np.empty(0, dtype=int))
 
+    def labels_with(self, fold: int) -> tuple[np.ndarray, int]:
+        """Return the labels that place a fold, and the fold that they call 0."""
+        if self.blocks is None or fold < self.scheme.n_folds:
+            return self.labels, 0
+        panel, block = divmod(fold - self.scheme.n_folds, self.scheme.n_blocks)
+        return self.blocks[panel], fold - block
+
     def fold_rows(self, fold: int) -> np.ndarray:
         if fold not in self._folds:
-            self._folds[fold] = (self.labels == fold).nonzero()[0]
+            labels, first = self.labels_with(fold)
+            self._folds[fold] = (labels == fold - first).nonzero()[0]
         return self._folds[fold]
+
+    @cached_property
+    def tested(self) -> np.ndarray:
+        """The rows that some panel tests."""
+        return np.flatnonzero(self.labels >= 0)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        return np.where(self.labels >= 0, np.cumsum(self.labels >= 0) - 1, -1)
+
+    def tested_rows(self, fold: int) -> np.ndarray:
+        """Return the positions of a fold's rows among the tested, or -1."""
+        rows = self.fold_rows(fold)
+        return rows if self.blocks is None else self._ranks[rows]
 
     def window_rows(self, folds: tuple[int, ...]) -> np.ndarray:
         latest, rows = self._window
         if latest != folds:
-            inside = np.zeros(self.n_folds, dtype=bool)
-            inside[list(folds)] = True
-            rows = inside.take(self.labels).nonzero()[0]
+            labels, first = self.labels_with(folds[0] if folds else 0)
+            inside = np.zeros(
+                sum(self.scheme[:2]) + 1, dtype=bool
+            )  # the last is for -1
+            inside[[fold - first for fold in folds]] = True
+            rows = inside.take(labels).nonzero()[0]
             self._window = folds, rows
         return rows
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Partition, (self.labels, self.n_folds)
+        return Partition, (self.scheme, self.labels, self.blocks)

@@ -62,9 +62,10 @@ def run_task(
         if task.folds:
             cache = FitCache(task.cache_folders)
             seeds = (seed, task.repeat, task.folds)
-            occasion = Occasion(seeds, task.partition.labels, cache, solver)
+            labels = task.partition.labels_with(task.folds[0])[0]
+            occasion = Occasion(seeds, labels, cache, solver)
             try:
-                rows = _training_rows(bound, task)
+                rows = _training_rows(bound, task, labels)
                 model, result.classes = train(bound, rows, occasion)
             except Exception as error:
                 result.error = portable(error)
@@ -82,12 +83,12 @@ def run_task(
     return result
 
 
-def _training_rows(bound: BoundRecipe, task: TaskInput) -> Rows:
+def _training_rows(bound: BoundRecipe, task: TaskInput, labels: np.ndarray) -> Rows:
     positions = task.partition.window_rows(task.folds)
     if not task.inputs:
         return Rows(bound.data, positions)
     # The inputs come fold by fold; the learner gets rows in their original order.
-    by_fold = np.argsort(task.partition.labels[positions], kind="stable")
+    by_fold = np.argsort(labels[positions], kind="stable")
     restore = np.empty_like(by_fold)
     restore[by_fold] = np.arange(len(by_fold))
     inputs = {name: stack_rows(parts)[restore] for name, parts in task.inputs.items()}

@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..._data.rows import Rows
 from ..execution.jobs import Job
 from ..spec.signatures import Call
@@ -14,13 +12,12 @@ _HEADING_WORDS = 4
 
 
 def run_checks(
-    job: Job, predictions: Mapping[str, Any], uses: Callable[[str], Any]
+    job: Job, rows: Rows, uses: Callable[[str], Any]
 ) -> tuple[list[str | None], dict[str, Any]]:
     """Return what each check says, and each measure's value.
 
     A measure is computed when first needed, so that a check can refuse the data before.
     """
-    rows = Rows(job.data, np.arange(job.data.n_rows), predictions)
     measures, measured = job.method.measures, dict[str, Any]()
     run = partial(_run, rows, measures, measured, uses)
     texts = [run(check) for check in job.method.checks]

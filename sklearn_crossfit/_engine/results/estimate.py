@@ -87,9 +87,10 @@ def row_scores(job: Job) -> RowScores | None:
         estimates=np.array([own.solution.estimate for own in solved]),
         names=_parameter_names(job),
         weights=None if weights is None else weights.copy(),  # the user's may change
-        clusters=job.folds.groups,
+        clusters=job.folds.clusters,
+        serial=job.folds.is_serial,
         index=job.data.index,
         aggregator=job.method.settings.aggregate_repeats,
-        unseen=np.empty(0, dtype=int),
+        unseen=np.flatnonzero(job.finished[0].labels < 0),
         note=None,
     )

@@ -18,11 +18,11 @@ def held_out_folds(job: Job) -> list[tuple[int, ...]]:
 
 
 def in_row_order(parts: list[Any], partition: Partition) -> Any:
-    """Join one part for each fold."""
-    fold_rows = [partition.fold_rows(fold) for fold in range(len(parts))]
+    """Join one part for each fold, which gives a value for each tested row."""
+    fold_rows = [partition.tested_rows(fold) for fold in range(len(parts))]
     if is_sparse(parts[0]):
         return stack_rows(parts)[np.argsort(np.concatenate(fold_rows))]
-    shape = (len(partition.labels), *parts[0].shape[1:])
+    shape = (sum(map(len, fold_rows)), *parts[0].shape[1:])
     result = np.empty(shape, dtype=np.result_type(*{part.dtype for part in parts}))
     for part, rows in zip(parts, fold_rows, strict=True):
         result[rows] = part
@@ -48,7 +48,7 @@ def panel_rows(
 
 
 def out_of_fold(job: Job, results: AttemptResults, position: int) -> Any:
-    """Return each row's mean prediction over the panels that hold it out.
+    """Return each tested row's mean prediction over the panels that hold it out.
 
     None if the shape differs between fits, as a vocabulary's does.
     """
@@ -70,7 +70,9 @@ def out_of_fold(job: Job, results: AttemptResults, position: int) -> Any:
 def uses(
     job: Job, results: AttemptResults, name: str
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Yield the rows and values of each prediction that a fit or the target got."""
+    """Yield each prediction of tested rows that a fit or the target got, after the
+    rows' positions among the tested.
+    """
     steps, outputs = job.plan._steps, job.plan._layout.outputs
     used = {
         key
@@ -84,4 +86,10 @@ def uses(
         for chosen, folds in zip(steps.panels, held_out_folds(job), strict=True):
             used.update((chosen[outputs[name]], fold) for fold in folds)
     for predictor, fold in used:
-        yield results.partition.fold_rows(fold), results.predictions[predictor, fold]
+        rows, values = (
+            results.partition.tested_rows(fold),
+            results.predictions[predictor, fold],
+        )
+        yield (
+            (rows, values) if rows.min() >= 0 else (rows[rows >= 0], values[rows >= 0])
+        )

@@ -16,6 +16,7 @@ from ..._inference.score import Score
 from ..._inference.solving import Solved, solve_panels
 from ..diagnostics.calibration import calibration
 from ..execution.jobs import AttemptResults, Job
+from ..schedule.untested import with_gaps
 from .checks import run_checks
 from .held_out import held_out_folds, in_row_order, out_of_fold, panel_rows, uses
 from .panels import Panel, combine_rows, fitted_panels, row_values
@@ -43,7 +44,7 @@ class Repetition:
 
 
 def summarise(job: Job, results: AttemptResults) -> Repetition:
-    """Rate the nuisances, run the checks, and evaluate the target."""
+    """Rate the nuisances, run the checks, and evaluate the target, on tested rows."""
     done, layout = Repetition(results.partition.labels), job.plan._layout
     if job.keep_models:
         done.panels = fitted_panels(job, results)
@@ -53,21 +54,22 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
         layout.instances[position].node.name: out_of_fold(job, results, position)
         for position in job.watched
     }
-    done.oof = {name: oof[name] for name in layout.outputs}
-    _assess(done, job, oof)
-    done.warnings, done.measures = run_checks(job, oof, partial(uses, job, results))
+    done.oof = {name: with_gaps(oof[name], done.labels) for name in layout.outputs}
+    tested = Rows(job.data, results.partition.tested, oof)
+    _assess(done, job, tested)
+    done.warnings, done.measures = run_checks(job, tested, partial(uses, job, results))
     if job.method.settings.mode == "estimate":
-        _estimate(done, job, results)
+        _estimate(done, job, results, tested)
     elif not (job.graph.refit and job.graph.refit.deps):  # which only the refit gives
         _predict(done, job, results)
     if job.is_analysis or done.solved:
-        done.warnings.append(calibration(job, oof))
+        done.warnings.append(calibration(job, tested))
     return done
 
 
-def _assess(done: Repetition, job: Job, oof: dict[str, Any]) -> None:
-    rows = Rows(job.data, np.arange(job.data.n_rows))
-    for name, values in oof.items():
+def _assess(done: Repetition, job: Job, tested: Rows) -> None:
+    rows = Rows(job.data, tested.positions)
+    for name, values in tested.predictions.items():
         readout = job.bounds[name].readout
         if values is None:
             continue
@@ -89,12 +91,15 @@ def _predict(done: Repetition, job: Job, results: AttemptResults) -> None:
     combined = [combine_rows(aggregator, values) for values in by_fold]
     done.n_columns = math.prod(combined[0].shape[1:])
     if job.keep_rows:
-        done.value = in_row_order(combined, results.partition)
+        done.value = with_gaps(in_row_order(combined, results.partition), done.labels)
 
 
-def _estimate(done: Repetition, job: Job, results: AttemptResults) -> None:
-    evaluate = _at_once if job.method.declared.all_rows else _by_panel
-    positions, values = zip(*evaluate(done, job, results), strict=True)
+def _estimate(
+    done: Repetition, job: Job, results: AttemptResults, tested: Rows
+) -> None:
+    at_once = job.method.declared.all_rows
+    panels = _at_once(job, results, tested) if at_once else _by_panel(job, results)
+    positions, values = zip(*panels, strict=True)
     for kind in (LinearScore, Score):
         if len({isinstance(value, kind) for value in values}) > 1:
             raise ValueError(
@@ -102,7 +107,9 @@ def _estimate(done: Repetition, job: Job, results: AttemptResults) -> None:
             )
     if isinstance(values[0], LinearScore | Score):
         weights, n_rows = job.data.variables.get("sample_weight"), job.data.n_rows
-        done.solved = solve_panels(values, positions, n_rows, weights, job.folds.groups)
+        done.solved = solve_panels(
+            values, positions, n_rows, weights, job.folds.clusters, job.folds.is_serial
+        )
         done.panel_values = done.solved.panel_estimates
         done.names = None if values[0].names is None else list(values[0].names)
         names, k = job.method.declared.parameters, len(done.solved.solution.estimate)
@@ -116,9 +123,7 @@ def _estimate(done: Repetition, job: Job, results: AttemptResults) -> None:
         done.value = aggregate("aggregate_panels", aggregator, done.panel_values)
 
 
-def _by_panel(
-    done: Repetition, job: Job, results: AttemptResults
-) -> Iterator[tuple[np.ndarray, Any]]:
+def _by_panel(job: Job, results: AttemptResults) -> Iterator[tuple[np.ndarray, Any]]:
     for panel, folds in enumerate(held_out_folds(job)):
         rows = panel_rows(job, results, panel, folds)
         try:
@@ -130,17 +135,16 @@ def _by_panel(
 
 
 def _at_once(
-    done: Repetition, job: Job, results: AttemptResults
+    job: Job, results: AttemptResults, rows: Rows
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    rows = Rows(job.data, np.arange(job.data.n_rows), done.oof)
     score = _checked(job.method.target(rows), len(rows))
     if not isinstance(score, LinearScore):
         raise TypeError(
             f"With all_rows=True the target must return a LinearScore; got {score!r}."
         )
     for folds in held_out_folds(job):
-        positions = np.concatenate([results.partition.fold_rows(f) for f in folds])
-        yield positions, score._take(positions)
+        positions = np.concatenate([results.partition.tested_rows(f) for f in folds])
+        yield rows.positions[positions], score._take(positions)
 
 
 def _checked(value: Any, n_rows: int) -> Any:

@@ -1,10 +1,13 @@
 """Telling a reader what a fitted estimator did."""
 
+import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._display.report import Section
 from ..._messages import counted
+from ..schedule.plan import Plan
+from ..schedule.plan_text import describe_splits
 from .state import About
 
 _ROLES = {
@@ -16,16 +19,22 @@ _ROLES = {
 _MAX_NUISANCES = 12  # more are summarised by their kind of learner
 
 
-def facts_about(about: About | None, n_rows: int) -> dict[str, str]:
+def facts_about(about: About | None, folds: np.ndarray, plan: Plan) -> dict[str, str]:
     """Return what a report says of any fit: its estimand, variables and rows."""
-    rows = f"{n_rows:,}"
+    rows = f"{folds.shape[1]:,}"
     if about is None:
         note = "An earlier release fitted this, and kept neither names nor warnings."
         return {"Note": f"{note} Fit again for a full report.", "Rows": rows}
     names = {key: ", ".join(map(str, own)) for key, own in about["variables"].items()}
     if about["n_clusters"]:
-        rows += f" in {counted(about['n_clusters'], 'cluster')}"
+        unit = "period" if plan._layout.scheme.kind == "time" else "cluster"
+        rows += f" in {counted(about['n_clusters'], unit)}"
+        if n_second := about.get("n_second_clusters"):
+            rows += f", crossed with {n_second:,}"
         rows += f" ({names['groups']})" if names["groups"] else ""
+    if (counts := (folds < 0).sum(axis=1)).any():
+        rows += f"; {counts.max():,} are not tested, and serve at most to train"
+        rows += " (in a repetition)" * (len(folds) > 1)
     roles = {role: names[key] or key for key, role in _ROLES.items() if key in names}
     return {"Estimand": about["estimand"], **roles, "Rows": rows}
 
@@ -59,7 +68,7 @@ def _by_learner(quality: pd.DataFrame) -> pd.DataFrame:
 def _schedule(estimator: BaseEstimator) -> str:
     plan, n_failed = estimator.plan_, len(estimator.failures_)
     return (
-        f"{plan.n_folds} folds, {plan._layout.graph.fold_allocation} allocation, "
+        f"{describe_splits(plan._layout)}, "
         + counted(estimator.n_repeats_done_, "repetition")
         + f"; {n_failed} failed" * bool(n_failed)
     )

@@ -1,7 +1,7 @@
 """What a fitted estimator holds."""
 
 from collections.abc import Hashable
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from sklearn.pipeline import Pipeline
@@ -22,6 +22,7 @@ class About(TypedDict):
     estimand: str
     variables: dict[str, list[Hashable]]  # the user's names, where they have any
     n_clusters: int | None
+    n_second_clusters: NotRequired[int]  # of two-way groups
     learners: dict[str, str]  # by nuisance
 
 
@@ -130,6 +131,7 @@ def _about(job: Job) -> About:
         estimand=estimand,
         variables={name: list(data.labels.get(name, ())) for name in data.variables},
         n_clusters=None if groups is None else int(groups.max()) + 1,
+        n_second_clusters=sum(int(codes.max()) + 1 for codes in job.folds.ways[1:]),
         learners={name: _name(bound.learner) for name, bound in job.bounds.items()},
     )
 

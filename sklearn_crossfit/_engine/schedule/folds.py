@@ -1,4 +1,4 @@
-"""The folds of each repetition, for every form of `cv`."""
+"""The splits of each repetition, for every form of `cv`."""
 
 import copy
 import warnings
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.model_selection import BaseShuffleSplit, PredefinedSplit, TimeSeriesSplit
 
 from ..._data.dataset import Dataset
 from ..._data.rows import Rows
@@ -15,16 +16,30 @@ from ..._learners import is_splitter
 from ..._messages import counted, is_integer, suggestion, warn
 from ..spec.signatures import read_arguments
 from . import partitions
-from .assignment import deal_groups, deal_rows
-from .limits import check_repeat_count
+from .assignment import deal_groups, deal_rows, label_dtype
+from .layout import Scheme
+from .limits import check_fold_count, check_pair_count, check_repeat_count
+from .partitions import Split
+from .time_folds import TimeFolds, period_numbers
 
 DEFAULT_FOLDS = 5
 
 _FUNCTION_EXTRAS = ("n_folds", "repeat", "rng")
+_TWO_WAY_DRAWS = 50  # to find one in which no pair of folds is empty
 
 
 def is_default(cv: Any) -> bool:
-    return cv is None or is_integer(cv)
+    """Tell whether the engine deals the folds, so that `cv` at most counts them."""
+    return cv is None or is_integer(cv) or (isinstance(cv, str) and cv == "in_sample")
+
+
+def default_fold_count(cv: Any) -> int | None:
+    """Return the K that a default `cv` asks for: in-sample, all rows are one fold."""
+    if is_integer(cv) and cv < 2:
+        raise ValueError(f"cv must be at least 2 when it is an integer; got {cv}.")
+    if cv is None or not is_default(cv):
+        return None
+    return int(cv) if is_integer(cv) else 1
 
 
 def function_variables(cv: Any) -> set[str]:
@@ -41,25 +56,46 @@ def asks_for_n_folds(cv: Any) -> bool:
     return any("n_folds" in names for names in read_arguments(cv, "cv"))
 
 
-def folds_without_data(cv: Any) -> int | None:
-    """Return the K that `cv` yields, if that can be told from `cv` alone."""
-    if is_integer(cv):
-        if cv < 2:
-            raise ValueError(f"cv must be at least 2 when it is an integer; got {cv}.")
-        return int(cv)
-    if is_splitter(cv):
-        return partitions.check_splitter(cv, 1)
-    if cv is None or callable(cv) or isinstance(cv, Iterator):
+def _scheme(cv: Any, n_folds: int, is_partition: bool, n_ways: int = 0) -> Scheme:
+    """Describe splits whose training rows, if they have their own, are not yet cut."""
+    kind = "folds" if is_partition else "two_way" if n_ways == 2 else "pairs"
+    if isinstance(cv, TimeFolds | TimeSeriesSplit):
+        kind = "time"
+    elif is_partition and n_folds == 1:
+        kind = "in_sample"
+    return Scheme(n_folds, 0 if is_partition else 1, kind)
+
+
+def scheme_without_data(cv: Any) -> Scheme | None:
+    """Return the shape of the splits, if `cv` alone tells it.
+
+    A splitter of an unknown class is taken to give partitions.
+    """
+    if isinstance(cv, PredefinedSplit):
+        cv = list(cv.split())
+    if is_default(cv) or is_splitter(cv):
+        n_folds = (
+            default_fold_count(cv)
+            if is_default(cv)
+            else partitions.check_splitter(cv, 1)
+        )
+        has_pairs = isinstance(cv, BaseShuffleSplit | TimeSeriesSplit) or (
+            isinstance(cv, TimeFolds) and bool(cv.gap or cv.forward)
+        )
+        return None if n_folds is None else _scheme(cv, n_folds, not has_pairs)
+    if callable(cv) or isinstance(cv, Iterator):
         return None
-    items = partitions.as_items(cv)
-    if partitions.are_splits(items):
-        n_rows = sum(len(part) for part in items[0])
-        if np.asarray(items[0][1]).dtype == bool:
-            n_rows //= 2
-    else:
-        shape = np.shape(items)
-        n_rows = shape[0] if shape[-1] == 1 else shape[-1]
-    return int(partitions.fixed_partitions(items, n_rows)[0].max()) + 1
+    split = partitions.fixed_splits(cv)[0]
+    _check_two_folds(split)
+    return _scheme(cv, split.n_folds, split.train is None)
+
+
+def _check_two_folds(split: Split) -> None:
+    if split.train is None and split.n_folds < 2:
+        raise ValueError(
+            "cv puts all rows in one fold. At least 2 are needed; to do without "
+            "cross-fitting, set cv='in_sample'."
+        )
 
 
 def treatment_strata(data: Dataset) -> np.ndarray | None:
@@ -71,7 +107,7 @@ def treatment_strata(data: Dataset) -> np.ndarray | None:
 
 
 class FoldSource:
-    """Gives the fold labels of each attempt at a repetition.
+    """Gives the splits of each attempt at a repetition.
 
     They depend only on the seed, K and the attempt's number.
     """
@@ -85,67 +121,116 @@ class FoldSource:
         seed: int,
     ) -> None:
         self.cv, self.data, self.strata, self.seed = cv, data, strata, seed
-        self.n_folds = n_folds  # what is asked for; a `cv` may yield another
-        groups = data.variables.get("groups")
-        self.groups = None if groups is None else pd.factorize(groups)[0]
-        self.drawn: list[np.ndarray] = []
+        self.asked_folds = n_folds  # a `cv` may yield another number
+        self.ways: list[np.ndarray] = []  # the codes of each column of groups
+        if (groups := data.variables.get("groups")) is not None:
+            columns = groups.reshape(data.n_rows, -1).T
+            self.ways = [pd.factorize(column)[0] for column in columns]
+            if isinstance(cv, TimeFolds):
+                self.ways = [period_numbers(groups)]
+            elif isinstance(cv, TimeSeriesSplit):
+                period_numbers(groups[:1])  # to refuse two columns
+        self.groups = self.ways[0] if self.ways else None  # which blocks keep whole
+        self.is_serial = isinstance(cv, TimeFolds | TimeSeriesSplit)
+        self.drawn: list[Split] = []
         self._fingerprints: list[int] = []  # of the first drawn
-        self.can_draw_more = True
-        self.n_partitions: int | None = None  # if `cv` fixes the repetitions
+        self.can_draw_more = is_default(cv) or is_splitter(cv) or callable(cv)
         if is_default(cv):
             self._check_enough_rows()
-            return
-        if is_splitter(cv):
-            self._keep(self._split(cv, reseed=False))
-            if len(self.drawn) > 1:
-                self.n_partitions = len(self.drawn)
-        elif callable(cv):
-            self._keep([self._call_function()])
-        else:
-            self._keep(partitions.fixed_partitions(cv, data.n_rows))
-            self.n_partitions, self.can_draw_more = len(self.drawn), False
+        self._draw()
+        fixes_repeats = len(self.drawn) > 1 or not self.can_draw_more
+        self.n_repeats = len(self.drawn) if fixes_repeats else None
+        first = self.drawn[0]
+        self.scheme = _scheme(cv, first.n_folds, first.train is None, len(self.ways))
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """The codes of the groups, with as many columns as they have."""
+        return np.column_stack(self.ways) if len(self.ways) == 2 else self.groups
 
     def _check_enough_rows(self) -> None:
-        if self.data.n_rows < self.n_folds:
+        n_folds, n_rows = self.asked_folds, self.data.n_rows
+        check_fold_count(n_folds ** max(len(self.ways), 1))
+        if n_rows < n_folds:
             raise ValueError(
-                f"{self.n_folds} folds need as many rows, but n_samples="
-                f"{self.data.n_rows}. Lower n_folds."
+                f"{n_folds} folds need as many rows, but n_samples={n_rows}. Lower "
+                "n_folds."
             )
-        n_groups = None if self.groups is None else int(self.groups.max()) + 1
-        if n_groups == 1:
-            raise ValueError(
-                "groups has a single group (cluster), so nothing can be held out and "
-                "no variance can be estimated. Use finer groups, or leave groups out."
-            )
-        if n_groups is not None and n_groups < self.n_folds:
-            raise ValueError(
-                f"{self.n_folds} folds need as many groups, but groups has {n_groups}. "
-                "Lower n_folds, or use finer groups."
-            )
+        for n_groups in (int(codes.max()) + 1 for codes in self.ways):
+            if n_groups == 1:
+                raise ValueError(
+                    "groups has a single group (cluster), so nothing can be held out "
+                    "and no variance can be estimated. Use finer groups, or leave "
+                    "groups out."
+                )
+            if n_groups < n_folds:
+                raise ValueError(
+                    f"{n_folds} folds need as many groups, but groups has {n_groups}. "
+                    "Lower n_folds, or use finer groups."
+                )
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng([len(self.drawn), self.seed])
 
-    def _keep(self, new: list[np.ndarray]) -> None:
+    def _draw(self) -> None:
+        """Add at least one repetition's split to those that are drawn."""
+        if is_default(self.cv):
+            self.drawn.append(self._deal())
+            return
+        if is_splitter(self.cv):
+            new = self._split(self.cv, reseed=bool(self.drawn))
+        elif callable(self.cv):
+            new = [self._call_function()]
+        else:
+            new = partitions.fixed_splits(self.cv, self.data.n_rows)
         if not new:
             raise ValueError("cv yields no splits. Use a splitter such as KFold.")
-        for labels in new:
-            n_folds = int(labels.max()) + 1
-            if n_folds < 2:
-                raise ValueError("cv puts all rows in one fold. At least 2 are needed.")
-            if (self.drawn or asks_for_n_folds(self.cv)) and n_folds != self.n_folds:
-                raise ValueError(
-                    f"cv gives {counted(n_folds, 'non-empty fold')} in repetition "
-                    f"{len(self.drawn)}, where n_folds={self.n_folds} are expected. "
-                    "Every repetition needs the same number, and none may be empty."
-                )
-            if self.groups is not None:
-                groups = self.data.variables["groups"]
-                partitions.check_groups_whole(labels, self.groups, groups)
-            self.n_folds = n_folds
-            self.drawn.append(labels)
+        for split in new:
+            self.drawn.append(self._checked(split))
 
-    def _split(self, splitter: Any, reseed: bool) -> list[np.ndarray]:
+    def _deal(self) -> Split:
+        """Draw default folds. Two-way groups get one for each pair of their folds."""
+        n_folds, rng = self.asked_folds, self._rng()
+        if self.groups is None or n_folds == 1:
+            return Split(deal_rows(self.data.n_rows, n_folds, self.strata, rng))
+        for _ in range(_TWO_WAY_DRAWS):
+            first, *second = (
+                deal_groups(g, n_folds, self.strata, rng) for g in self.ways
+            )
+            if not second:
+                return Split(first)
+            labels = first * n_folds + second[0]
+            if np.bincount(labels, minlength=n_folds**2).all():
+                return partitions.without_shared_groups(Split(labels), self.ways)
+        raise ValueError(
+            f"Two-way groups need rows in each of {n_folds} x {n_folds} pairs of "
+            "folds, but too few pairs of groups occur. Lower n_folds; or, if one "
+            "column is nested in the other, pass only the coarser."
+        )
+
+    def _checked(self, split: Split) -> Split:
+        _check_two_folds(split)
+        if len(self.ways) == 2:
+            split = partitions.without_shared_groups(split, self.ways)
+        elif self.groups is not None:
+            groups = self.data.variables["groups"]
+            partitions.check_groups_whole(split, self.groups, groups)
+        first = self.drawn[0] if self.drawn else split
+        expected = self.asked_folds if asks_for_n_folds(self.cv) else first.n_folds
+        if split.n_folds != expected:
+            raise ValueError(
+                f"cv gives {counted(split.n_folds, 'non-empty fold')} in repetition "
+                f"{len(self.drawn)}, where n_folds={expected} are expected. "
+                "Every repetition needs the same number, and none may be empty."
+            )
+        if (split.train is None) != (first.train is None):
+            raise ValueError(
+                "cv gives a partition of the rows in some repetitions, but not in all. "
+                "Pass all their (train, test) pairs as one list."
+            )
+        return split
+
+    def _split(self, splitter: Any, reseed: bool) -> list[Split]:
         splitter = copy.deepcopy(splitter)
         shuffles = hasattr(splitter, "random_state") and getattr(
             splitter, "shuffle", True
@@ -156,16 +241,21 @@ class FoldSource:
         classes = variables.get("y")
         if self.strata is not None and (classes is None or not is_discrete(classes)):
             classes = self.strata
-        arguments = self.data.X, classes, variables.get("groups")
+        groups = self.groups if len(self.ways) == 2 else variables.get("groups")
+        arguments = self.data.X, classes, groups
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
             partitions.check_splitter(splitter, self.data.n_rows, *arguments)
-            splits = splitter.split(*arguments)
-            return list(partitions.from_splits(splits, self.data.n_rows))
+            # Independent draws may be disjoint by chance, and are repetitions even so.
+            pairs, alone = (
+                splitter.split(*arguments),
+                isinstance(splitter, BaseShuffleSplit),
+            )
+            return partitions.from_splits(pairs, self.data.n_rows, alone)
 
-    def _call_function(self) -> np.ndarray:
+    def _call_function(self) -> Split:
         required, optional = read_arguments(self.cv, "cv")
-        values = (self.n_folds, len(self.drawn), self._rng())
+        values = (self.asked_folds, len(self.drawn), self._rng())
         extras = dict(zip(_FUNCTION_EXTRAS, values, strict=True))
         rows = Rows(self.data, np.arange(self.data.n_rows))
         arguments = {}
@@ -179,27 +269,53 @@ class FoldSource:
                 )
         return partitions.from_labels(self.cv(**arguments), self.data.n_rows)
 
-    def _draw(self) -> None:
-        if is_splitter(self.cv):
-            self._keep(self._split(self.cv, reseed=True))
-        elif callable(self.cv):
-            self._keep([self._call_function()])
-        elif self.groups is None:
-            n_rows = self.data.n_rows
-            self.drawn.append(deal_rows(n_rows, self.n_folds, self.strata, self._rng()))
-        else:
-            labels = deal_groups(self.groups, self.n_folds, self.strata, self._rng())
-            self.drawn.append(labels)
-
-    def labels(self, attempt: int) -> np.ndarray:
+    def split(self, attempt: int) -> Split:
         while len(self.drawn) <= attempt:
             self._draw()
         return self.drawn[attempt]
 
+    def _training_units(self, train: np.ndarray) -> np.ndarray:
+        """Number a mask's groups, or else its rows, from 0 and in order."""
+        if self.groups is None:
+            return np.arange(np.count_nonzero(train))
+        return np.asarray(np.unique(self.groups[train], return_inverse=True)[1])
+
+    def blocks(self, attempt: int, n_blocks: int) -> np.ndarray | None:
+        """Return the block of each row in each panel, or -1; None for a partition."""
+        masks = self.split(attempt).train
+        if masks is None:
+            return None
+        blocks = np.full(masks.shape, -1, dtype=label_dtype(n_blocks))
+        rng = np.random.default_rng(attempt)  # not the seed: fixed pairs fix all folds
+        for own, train in zip(blocks, masks, strict=True):
+            units = self._training_units(train)
+            strata = None if self.strata is None else self.strata[train]
+            if self.is_serial:
+                own[train] = units * n_blocks // (units.max() + 1)
+            elif self.groups is None:
+                own[train] = deal_rows(len(units), n_blocks, strata, rng)
+            else:
+                own[train] = deal_groups(units, n_blocks, strata, rng)
+        return blocks
+
+    def check_blocks_filled(self, n_repeats: int, n_blocks: int) -> None:
+        for split in self.drawn[:n_repeats]:
+            for fold in range(split.n_folds):
+                n_units = int(self._training_units(split.train_mask(fold)).max()) + 1
+                if n_units < n_blocks:
+                    raise ValueError(
+                        f"Panel {fold}'s training set is too small for this graph: "
+                        f"it has {counted(n_units, 'group' if self.ways else 'row')}, "
+                        f"and is cut into {n_blocks} blocks. Enlarge it, or set "
+                        "n_folds='min' for the fewest blocks."
+                    )
+
     def prepare(self, n_repeats: int) -> None:
         """Draw all planned repetitions, so that bad folds show before any fit."""
         check_repeat_count(n_repeats, self.data.n_rows)
-        self.labels(n_repeats - 1)
+        if self.scheme.n_blocks:
+            check_pair_count(n_repeats * self.scheme.n_folds, self.data.n_rows)
+        self.split(n_repeats - 1)
         if n_repeats == 1 or (is_default(self.cv) and self._rarely_repeats()):
             return
         distinct = set(self._fingerprints_of(n_repeats))
@@ -212,18 +328,18 @@ class FoldSource:
 
     def _rarely_repeats(self) -> bool:
         n_units = self.data.n_rows if self.groups is None else self.groups.max() + 1
-        return bool(n_units >= max(100, 2 * self.n_folds))
+        return bool(self.asked_folds > 1 and n_units >= max(100, 2 * self.asked_folds))
 
     def is_fresh(self, attempt: int) -> bool:
         """Tell whether this attempt can replace a failed one with a new split."""
         if attempt >= len(self.drawn) and not self.can_draw_more:
             return False
         if is_default(self.cv):
-            return True
+            return self.asked_folds > 1
         *earlier, latest = self._fingerprints_of(attempt + 1)
         return latest not in earlier
 
     def _fingerprints_of(self, n_attempts: int) -> list[int]:
         for attempt in range(len(self._fingerprints), n_attempts):
-            self._fingerprints.append(partitions.fingerprint(self.labels(attempt)))
+            self._fingerprints.append(self.split(attempt).fingerprint())
         return self._fingerprints[:n_attempts]

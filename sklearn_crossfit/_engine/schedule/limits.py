@@ -36,6 +36,15 @@ def check_repeat_count(n_repeats: int, n_rows: int) -> None:
         )
 
 
+def check_pair_count(n_pairs: int, n_rows: int) -> None:
+    """Outside a partition, each pair keeps a mask of its training rows."""
+    if n_pairs * n_rows > MAX_REPEATS_TIMES_ROWS:
+        raise ValueError(
+            f"With {n_rows:,} rows, the limit is {MAX_REPEATS_TIMES_ROWS // n_rows:,} "
+            "(train, test) pairs that are no partition. Use fewer folds or repetitions."
+        )
+
+
 def too_many_fits(
     graph: Graph, n_folds: int, count: str, limit: int = MAX_FITS
 ) -> ValueError:

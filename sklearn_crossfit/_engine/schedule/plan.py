@@ -219,9 +219,8 @@ class Plan:
 
 
 @lru_cache(maxsize=32)
-def make_plan(graph: Graph, scheme: Scheme | int) -> Plan:
+def make_plan(graph: Graph, scheme: Scheme) -> Plan:
     """Check and build a plan. A simulation study asks for the same one many times."""
-    scheme = scheme if isinstance(scheme, Scheme) else Scheme(scheme)
     if scheme.kind == "in_sample":  # with one fold, there is nothing to allocate
         nodes = tuple(node._replace(train_folds=None) for node in graph.nodes)
         graph = graph._replace(nodes=nodes, fold_allocation="overlap", nested=False)

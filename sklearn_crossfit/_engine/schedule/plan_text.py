@@ -32,6 +32,16 @@ def headline(layout: Layout, n_fits: int) -> str:
     return f"{start}, {counted(n_fits, 'fit')} per repetition{refit}"
 
 
+def describe_splits(layout: Layout) -> str:
+    """Name the splits and the allocation, for a report."""
+    n_folds, _, kind = layout.scheme
+    if kind == "in_sample":
+        return "in-sample, without cross-fitting"
+    noun = {"pairs": "test set", "time": "time fold", "two_way": "two-way fold"}
+    folds = counted(n_folds, noun.get(kind, "fold"))
+    return f"{folds}, {layout.graph.fold_allocation} allocation"
+
+
 def other_panels(layout: Layout) -> list[str]:
     """Say how the panels that are not drawn follow from panel 0."""
     if layout.scheme.n_blocks or layout.n_folds == 1:

@@ -101,7 +101,7 @@ def period_numbers(periods: np.ndarray) -> np.ndarray:
     """Number the periods from 0, in time order."""
     if periods.ndim > 1:
         raise ValueError(
-            "With TimeFolds, groups is each row's period, so it must be one column. "
+            "With time folds, groups is each row's period, so it must be one column. "
             "For two-way clusters, leave cv at None."
         )
     numbers, distinct = pd.factorize(periods, sort=True)

@@ -25,7 +25,7 @@ class Method:
     mode : {"estimate", "predict"}, default="estimate"
         Whether the result is ``estimate_`` or a predictor.
     checks : sequence of callable, default=()
-        Each gets all rows of a repetition, with their out-of-fold predictions, and
+        Each gets a repetition's tested rows, with their out-of-fold predictions, and
         returns None or the text of a :class:`CrossFitWarning`. The warning is given if
         at least half of the repetitions have it. An exception fails the repetition.
     measures : dict of callable, default=None
@@ -42,6 +42,11 @@ class Method:
     refit : str, default=None
         In predict mode, the target's only nuisance. It is then trained once more, on
         all rows and with out-of-fold inputs, and ``predict`` uses that fit alone.
+    refused_splits : dict of str, default=None
+        The kinds of split that make no sense for the method, each with a sentence that
+        tells the user why. The kinds are ``"time"`` (:class:`TimeFolds` and
+        ``TimeSeriesSplit``), ``"two_way"`` (groups), ``"in_sample"``, and ``"pairs"``
+        for any other ``(train, test)`` pairs that are no partition.
 
     See Also
     --------
@@ -69,3 +74,4 @@ class Method:
     all_rows: bool = False
     parameters: Sequence[Hashable] | pd.MultiIndex | None = None
     refit: str | None = None
+    refused_splits: Mapping[str, str] | None = None

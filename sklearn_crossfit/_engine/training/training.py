@@ -103,13 +103,18 @@ def _fit(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
     if solver.features(bound, rows):
         folds = occasion.labels.take(rows.positions)
 
+    def routed(name: str) -> np.ndarray:
+        if name == "groups":  # a learner takes one column, the first of two-way groups
+            return np.asarray(rows[name].reshape(len(rows), -1)[:, 0])
+        return np.asarray(rows[name])
+
     def gather() -> tuple[Any, ...]:
         X = training_matrix(bound.readout, rows)
         keywords = {
-            keyword: cell.weight if name == "sample_weight" else rows[name]
+            keyword: cell.weight if name == "sample_weight" else routed(name)
             for keyword, name in bound.routes.keywords.items()
         }
-        groups = rows["groups"] if bound.routes.needing_splits else None
+        groups = routed("groups") if bound.routes.needing_splits else None
         return (X,) if cell.response is None else (X, cell.response), keywords, groups
 
     def fit() -> Any:

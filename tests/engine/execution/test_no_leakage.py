@@ -19,6 +19,7 @@ from sklearn_crossfit import (
     FunctionNuisance,
     Nuisance,
     RLearner,
+    TimeFolds,
     XLearner,
 )
 
@@ -31,6 +32,7 @@ class Trace:
         self.seen_by_token = []
         self.fits = []
         self.leaks = []
+        self.behind_panels = []
         self.n_checked = 0
 
     def __deepcopy__(self, memo):
@@ -111,9 +113,8 @@ def share_windows(rng, nuisances):
             nuisances[name].set_params(window_of=owner, train_folds=None)
 
 
-def run_random_graph(seed, allocation, nested=True, shared=False):
-    """Fit a random feasible graph; return the estimator and its trace."""
-    rng = np.random.default_rng([seed, ALLOCATIONS.index(allocation)])
+def random_graph(rng, seed, allocation, nested, shared):
+    """Return a random feasible estimator, its trace, and its least K."""
     while True:
         trace, nuisances, used = Trace(None), {}, set()
         for name in rng.permutation(list("abcde"))[: rng.integers(1, 6)].tolist():
@@ -125,7 +126,8 @@ def run_random_graph(seed, allocation, nested=True, shared=False):
         mode = ["estimate", "predict"][rng.integers(2)]
 
         def target(X, trace=trace, **tokens):
-            trace.consume("target", X[:, 0], tokens.values())
+            behind = trace.consume("target", X[:, 0], tokens.values())
+            trace.behind_panels.append((X[:, 0].astype(int), behind))
             return X[:, 0] if trace.predicts else 0.0
 
         trace.predicts = mode == "predict"
@@ -147,7 +149,13 @@ def run_random_graph(seed, allocation, nested=True, shared=False):
                 continue
             raise
         if least <= 12:
-            break
+            return estimator, trace, least
+
+
+def run_random_graph(seed, allocation, nested=True, shared=False):
+    """Fit a random feasible graph; return the estimator and its trace."""
+    rng = np.random.default_rng([seed, ALLOCATIONS.index(allocation)])
+    estimator, trace, least = random_graph(rng, seed, allocation, nested, shared)
     n_folds = least + int(rng.integers(trace.predicts, 3))
     n_rows = 3 * n_folds + 30
     grouped = rng.random() < 0.5
@@ -206,6 +214,55 @@ def test_the_same_check_finds_in_sample_inputs_without_nesting(allocation, share
         assert "target" not in trace.leaks
         n_leaky += bool(marked)
     assert 0 < n_leaky < 40
+
+
+def random_pairs(rng, groups):
+    """Disjoint test sets that miss some rows, each with some of the other groups."""
+    n_pairs, n_groups = rng.integers(1, 4), groups.max() + 1
+    fold = rng.permutation(n_groups)[groups] % (n_pairs + 3)
+    return [
+        (
+            np.flatnonzero((fold != k) & (rng.random(n_groups) < 0.8)[groups]),
+            np.flatnonzero(fold == k),
+        )
+        for k in range(n_pairs)
+    ]
+
+
+@pytest.mark.parametrize("allocation", ALLOCATIONS)
+@pytest.mark.parametrize("kind", ["pairs", "grouped pairs", "time", "two-way"])
+@pytest.mark.parametrize("seed", range(8))
+def test_no_fit_behind_a_test_row_leaves_its_training_set(seed, kind, allocation):
+    rng = np.random.default_rng([seed, len(kind), ALLOCATIONS.index(allocation)])
+    estimator, trace, _ = random_graph(rng, seed, allocation, True, seed % 2)
+    estimator.set_params(eval_folds=None, n_repeats=None, n_folds=None)
+    X, groups = np.arange(90.0)[:, None], None
+    trace.groups = np.arange(90)
+    if kind == "two-way":
+        groups = np.column_stack([np.arange(90) // 3, np.arange(90) % 2])
+        estimator.set_params(n_folds=2)
+    elif kind == "time":
+        splitter = TimeFolds(2, gap=seed + 1, forward=seed < 4)
+        estimator.set_params(cv=splitter)
+        pairs = list(splitter.split(X))
+    else:
+        if kind == "grouped pairs":
+            groups = trace.groups = rng.permutation(90) // 2
+        estimator.set_params(cv=(pairs := random_pairs(rng, trace.groups)))
+    planned = estimator.plan(X, X[:, 0], groups=groups).n_fits
+    estimator.fit(X, X[:, 0], groups=groups)
+    (labels,) = estimator.folds_
+    if kind == "two-way":
+        shares = (groups[:, None] == groups).any(axis=2)
+        tests = [np.flatnonzero(labels == fold) for fold in range(4)]
+        pairs = [(np.flatnonzero(~shares[test].any(axis=0)), test) for test in tests]
+
+    assert trace.leaks == []
+    assert estimator.n_fits_ == len(trace.fits) == planned
+    assert (labels >= 0).sum() == sum(len(test) for _, test in pairs)
+    for (train, test), (rows, behind) in zip(pairs, trace.behind_panels, strict=True):
+        assert np.array_equal(rows, test)
+        assert set() < behind <= set(trace.groups[train])
 
 
 class Memoriser(BaseEstimator):
