@@ -137,11 +137,14 @@ class FoldSource:
         self.can_draw_more = is_default(cv) or is_splitter(cv) or callable(cv)
         if is_default(cv):
             self._check_enough_rows()
-        self._draw()
+            is_partition = len(self.ways) < 2 or n_folds == 1
+            n_folds = n_folds if is_partition else n_folds**2
+        else:
+            self._draw()
+            n_folds, is_partition = self.drawn[0].n_folds, self.drawn[0].train is None
+        self.scheme = _scheme(cv, n_folds, is_partition, len(self.ways))
         fixes_repeats = len(self.drawn) > 1 or not self.can_draw_more
         self.n_repeats = len(self.drawn) if fixes_repeats else None
-        first = self.drawn[0]
-        self.scheme = _scheme(cv, first.n_folds, first.train is None, len(self.ways))
 
     @property
     def clusters(self) -> np.ndarray | None:
