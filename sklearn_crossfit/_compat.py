@@ -73,15 +73,6 @@ def untagged_estimator_type(estimator: Any) -> str | None:
     return getattr(estimator, "_estimator_type", None)
 
 
-def has_valid_parameters(estimator: Any) -> bool:
-    """Run the check with which scikit-learn's `fit` starts."""
-    try:
-        estimator._validate_params()
-    except Exception:
-        return False
-    return True
-
-
 class WeightedScorerMixin:
     """With routing off, a search asks each of several scorers if it takes weights."""
 

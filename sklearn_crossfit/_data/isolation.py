@@ -33,8 +33,9 @@ def private_copy(value: T) -> T:
     A part that cannot be copied, such as a lock or an open file, stays shared, and so
     does a frozen estimator.
     """
-    if type(value) is np.ndarray and not value.dtype.hasobject:  # the usual case
-        return cast(T, value.copy(order="K"))
+    array: Any = value
+    if type(array) is np.ndarray and not array.dtype.hasobject:  # the usual case
+        return cast(T, array.copy(order="K"))
     return _copy(value, {})
 
 

@@ -1,7 +1,7 @@
 """All that a study needs of an estimator beyond its public interface."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,43 +10,21 @@ from sklearn.base import clone
 from .._data.dataset import training_data
 from .._data.isolation import private_copy
 from .._data.variables import MAX_NUMERIC_LEVELS
+from .._engine.execution.jobs import Job
 from .._engine.schedule.folds import is_default
 from .._engine.spec.learners import identify
-from .._engine.workers.notices import Notice
 from .._estimators import together
-from .._messages import CrossFitWarning
 
 RESULT_KEYS = ["estimate", "stderr", "ci_low", "ci_high"]
 
 
-class Fitted(NamedTuple):
-    """A fitted copy of an estimator, with what happened in its fit."""
-
-    estimator: Any
-    error: Exception | None  # of the first repetition that failed
-    notices: list[Notice]  # the warnings of its learners
-    seconds: float
-
-
 def fit_together(
     estimators: Mapping[Hashable, Any], X: Any, given: Mapping[str, Any], seed: int
-) -> list[Fitted]:
-    """Fit copies on shared folds. Raise if one is refused before any fit."""
+) -> list[tuple[Any, Job]]:
+    """Return a fitted copy of each, with its job. Raise if one is refused outright."""
     copies = {name: value._unfitted_copy() for name, value in estimators.items()}
     jobs, _ = together.fit_together(estimators, copies, X, given, None, 1, seed)
-    return [
-        Fitted(
-            copies[name],
-            job.first_error,
-            [
-                notice
-                for notice in job.notices
-                if notice.category is not CrossFitWarning
-            ],
-            sum(cost[1] + cost[2] for cost in job.costs.values()),
-        )
-        for name, job in jobs.items()
-    ]
+    return [(copies[name], job) for name, job in jobs.items()]
 
 
 def fit_apart(

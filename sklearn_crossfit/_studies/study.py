@@ -111,7 +111,7 @@ class Study:
             "n_warned": runs["n_warnings"] > 0,
         }
         totals = pd.DataFrame(counts).groupby(keys, sort=False, dropna=False).sum()
-        columns = {}
+        columns: _Columns = {}
         for name in MEASURES:
             columns |= {name: value[name], f"{name}_mcse": mcse[name]}
         columns |= {name: totals[name].to_numpy() for name in counts}

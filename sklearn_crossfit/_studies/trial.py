@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._data.isolation import private_copy
+from .._engine.execution.jobs import Job
 from .._engine.spec.specification import check_all_used
 from .._engine.workers.conditions import applied_conditions
 from .._engine.workers.notices import (
@@ -26,7 +27,7 @@ from . import estimators
 from .drawing import draw
 from .functions import arguments_of, function_rows
 from .grids import Design, Scenario, Variant
-from .outcomes import Mismatch, Outcome, Row, prediction_rows, summary_rows
+from .outcomes import Mismatch, Outcome, prediction_rows, summary_rows
 
 # Python's own defaults, so that the user's filters cannot change a study's results.
 _FILTERS: list[Filter] = [
@@ -156,21 +157,22 @@ class _Trial:
     design_warnings: tuple[str, ...]
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     errors: dict[int, Exception] = field(default_factory=dict)
-    with_failed_repeats: set[int] = field(default_factory=set)
 
     def run_alone(self, i: int) -> None:
         """Run a function, or an estimator through its own `fit`."""
         variant, data, level = self.study.variants[i], self.data, self.study.level
 
-        def call() -> list[Row]:
+        def call() -> Outcome:
             rng = np.random.default_rng(self.seed)
-            return function_rows(variant.method, variant.estimator, data, rng, level)
+            return Outcome(
+                function_rows(variant.method, variant.estimator, data, rng, level)
+            )
 
-        def fit() -> list[Row]:
+        def fit() -> Outcome:
             names = self.study.variables[i] | (data.keys() - self.study.used)
             given = {name: data[name] for name in data if name in names}
             arguments = variant.name, variant.estimator, data["X"], given, self.seed
-            return self._rows(i, estimators.fit_apart(*arguments))
+            return self._measure(i, estimators.fit_apart(*arguments))
 
         self._record(i, call if variant.is_function else fit)
 
@@ -192,10 +194,10 @@ class _Trial:
             self.outcomes[members[0]] = self._failed(members[0], error, is_final)
             return
         study.refused.difference_update(members)
-        for i, fit in zip(members, fits, strict=True):
-            self._record(i, partial(self._rows, i, fit.estimator, fit.error), fit)
+        for i, (fitted, job) in zip(members, fits, strict=True):
+            self._record(i, partial(self._measure, i, fitted, job.first_error), job)
 
-    def _rows(self, i: int, fitted: Any, error: Exception | None = None) -> list[Row]:
+    def _measure(self, i: int, fitted: Any, error: Exception | None = None) -> Outcome:
         if not fitted.n_repeats_done_:
             raise error or ValueError(fitted.failures_[0]["error"])
         variant, truth = self.study.variants[i], self.data["truth"]
@@ -205,31 +207,24 @@ class _Trial:
             rows = prediction_rows(variant.method, predicted, names, truth)
         else:
             rows = summary_rows(variant.method, fitted, truth, self.study.level)
-        if fitted.failures_:
-            self.with_failed_repeats.add(i)
-        return rows
+        return Outcome(rows, is_final=not fitted.failures_)
 
     def _record(
-        self,
-        i: int,
-        rows: Callable[[], list[Row]],
-        fit: estimators.Fitted | None = None,
+        self, i: int, run: Callable[[], Outcome], job: Job | None = None
     ) -> None:
-        """Keep the rows or their error, with the warnings and the time."""
+        """Keep the outcome or the error, with the warnings and the time."""
         start = perf_counter()
         with collecting() as notices:
             try:
-                outcome = Outcome(rows(), is_final=i not in self.with_failed_repeats)
+                outcome = run()
             except Exception as error:
                 outcome = self._failed(i, error, is_final=False)
         seconds, texts = perf_counter() - start, list(self.design_warnings)
-        if fit is not None:
-            seconds += fit.seconds
+        if job is not None:
+            seconds += sum(cost[1] + cost[2] for cost in job.costs.values())
             # The last warning of a failed fit only says that it stopped.
-            texts += fit.estimator.warnings_[
-                : None if fit.estimator.n_repeats_done_ else -1
-            ]
-            notices += fit.notices
+            texts += job.warned + job.warnings[: None if job.finished else -1]
+            notices += [n for n in job.notices if n.category is not CrossFitWarning]
         kinds = {
             (n.category, without_figures(n.text)): n.text
             if n.category is CrossFitWarning

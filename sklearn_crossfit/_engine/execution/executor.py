@@ -16,7 +16,7 @@ from ..._messages import CrossFitWarning
 from ..schedule.layout import Scheme
 from ..schedule.untested import over_tested
 from ..training.binding import BoundRecipe
-from ..training.moments import LinearSolver
+from ..training.shortcuts import LinearShortcuts
 from ..workers.conditions import applied_conditions
 from ..workers.notices import Digest, Notice, collecting
 from ..workers.pools import Pool, count_workers, open_pool
@@ -39,7 +39,7 @@ def execute(
 ) -> int:
     """Run the jobs, which keep their own results; return the number of fits."""
     run = _Run(jobs, summarise, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
-    work = partial(run_task, run.bounds, seed, LinearSolver())
+    work = partial(run_task, run.bounds, seed, LinearShortcuts())
     with closing(run.progress), open_pool(work, n_jobs) as pool:
         while wave := run.next_wave():
             run.compute(wave, pool)

@@ -10,10 +10,10 @@ from ..._data.containers import stack_rows
 from ..._data.rows import Rows
 from ..cache.store import FitCache
 from ..training.binding import BoundRecipe
-from ..training.moments import LinearSolver
 from ..training.readout import learners_in
+from ..training.shortcuts import LinearShortcuts
 from ..training.threads import capped_jobs
-from ..training.training import Occasion, train
+from ..training.training import FitContext, train
 from ..workers.conditions import applied_conditions
 from ..workers.notices import Notice, collecting
 from ..workers.shipping import portable
@@ -52,7 +52,7 @@ class TaskResult:
 
 
 def run_task(
-    bounds: list[BoundRecipe], seed: int, solver: LinearSolver, task: TaskInput
+    bounds: list[BoundRecipe], seed: int, shortcuts: LinearShortcuts, task: TaskInput
 ) -> TaskResult:
     result, bound = TaskResult(), bounds[task.bound]
     bound = bound.for_training or bound
@@ -63,10 +63,10 @@ def run_task(
             cache = FitCache(task.cache_folders)
             seeds = (seed, task.repeat, task.folds)
             labels = task.partition.labels_with(task.folds[0])[0]
-            occasion = Occasion(seeds, labels, cache, solver)
+            context = FitContext(seeds, labels, cache, shortcuts)
             try:
                 rows = _training_rows(bound, task, labels)
-                model, result.classes = train(bound, rows, occasion)
+                model, result.classes = train(bound, rows, context)
             except Exception as error:
                 result.error = portable(error)
             result.was_fitted = cache.ran
@@ -76,7 +76,7 @@ def run_task(
         if result.error is None:
             with capped_jobs(bound, learners_in(bound.readout, model)):
                 result.predictions = [
-                    _predict(bounds[request.bound], solver, task, model, request)
+                    _predict(bounds[request.bound], shortcuts, task, model, request)
                     for request in task.requests
                 ]
             result.predict_seconds = perf_counter() - fitted
@@ -97,13 +97,13 @@ def _training_rows(bound: BoundRecipe, task: TaskInput, labels: np.ndarray) -> R
 
 def _predict(
     bound: BoundRecipe,
-    solver: LinearSolver,
+    shortcuts: LinearShortcuts,
     task: TaskInput,
     model: Any,
     request: Request,
 ) -> Any:
     rows = Rows(bound.data, task.partition.fold_rows(request.fold), request.inputs)
     try:
-        return solver.predict(bound, model, rows)
+        return shortcuts.predict(bound, model, rows)
     except Exception as error:
         return portable(error)

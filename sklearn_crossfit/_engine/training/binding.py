@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._compat import has_valid_parameters
 from ..._data import containers
 from ..._data.columns import select_features
 from ..._data.dataset import Dataset
@@ -15,7 +14,7 @@ from ..._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorte
 from ..._learners import is_classifier
 from ..._messages import listing
 from ..spec.fit_keywords import Routes, find_routes
-from ..spec.learners import Anatomy, fresh_clone, plain_steps, runs_own_code
+from ..spec.learners import Anatomy, fresh_clone
 from ..spec.nuisance import FunctionNuisance, Nuisance
 from ..spec.recipes import Recipe
 from ..spec.signatures import Call
@@ -45,15 +44,6 @@ class BoundRecipe:
         return self.readout["name"]
 
     @cached_property
-    def is_validated(self) -> bool:
-        """Whether the learner's parameters are known to be valid for every fit."""
-        steps = plain_steps(self.learner)
-        parts = {self.learner, *steps} if steps else set()
-        return bool(parts) and all(
-            runs_own_code(part, "fit") and has_valid_parameters(part) for part in parts
-        )
-
-    @cached_property
     def for_training(self) -> "BoundRecipe | None":
         """The same with the data to train on, if that is not the data to predict."""
         data = self.data.to_train.get(self.readout["response"] or "")
@@ -68,6 +58,7 @@ class BoundRecipe:
 
 
 def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
+    """Resolve a recipe's columns, levels and classes against the data."""
     readout = Readout(
         name=recipe.name,
         predict=None,
@@ -163,6 +154,7 @@ def _read_response(
     data: Dataset,
     classifies: bool,
 ) -> None:
+    """Check the response against the learner; note its classes, and if it is scored."""
     declared = recipe.declared
     assert isinstance(declared, Nuisance)
     response = declared.response

@@ -16,40 +16,40 @@ from ..cache.store import FitCache
 from ..spec.learners import follow, fresh_clone
 from ..workers.notices import collecting
 from .binding import BoundRecipe
-from .cells import Cell, classes_in, split_window
-from .moments import LinearSolver
 from .readout import training_matrix
 from .seeds import derive_seed
+from .shortcuts import LinearShortcuts
 from .threads import capped_jobs
+from .training_sets import TrainingSet, classes_in, split_window
 
 _FEW_EVENTS = 10  # fewer may be too few for a learner's own cross-validation
 
 
-class Occasion(NamedTuple):
-    """All that a fit depends on or draws on, besides its recipe and its rows."""
+class FitContext(NamedTuple):
+    """What a fit needs besides its recipe and its rows."""
 
     seeds: tuple[Any, ...]  # what the learners' seeds come from, besides the response
     labels: np.ndarray  # the fold of every row of the data
     cache: FitCache
-    solver: LinearSolver
+    shortcuts: LinearShortcuts
 
 
 def train(
-    bound: BoundRecipe, rows: Rows, occasion: Occasion
+    bound: BoundRecipe, rows: Rows, context: FitContext
 ) -> tuple[Any, list[Any] | None]:
     """Return the model, and the classes that it saw if it is a classifier."""
     if bound.learner is None:
         call = bound.calls["fit"]
         work = partial(call.private_function(), **call.arguments(rows))
-        return occasion.cache.fetch_or_run(work, work), None
+        return context.cache.fetch_or_run(work, work), None
     models, classes = [], None
-    for cell in split_window(bound, rows):
+    for training in split_window(bound, rows):
         if bound.is_event:
-            models.append(_fit_events(bound, cell, occasion))
+            models.append(_fit_events(bound, training, context))
             continue
-        if bound.is_classifier and cell.response is not None:
-            classes = classes_in(bound, cell, classes)
-        models.append(_fit(bound, cell, occasion))
+        if bound.is_classifier and training.response is not None:
+            classes = classes_in(bound, training, classes)
+        models.append(_fit(bound, training, context))
     if bound.readout["by"] is not None:
         levels = bound.readout["levels"]
         models = [
@@ -59,16 +59,16 @@ def train(
     return models if bound.readout["columnwise"] else models[0], classes
 
 
-def _fit_events(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
+def _fit_events(bound: BoundRecipe, training: TrainingSet, context: FitContext) -> Any:
     """Fit the classifier, or the share of events if there are too few to learn from."""
-    response = cell.counted_response
+    response = training.counted_response
     n_events = int(np.count_nonzero(response))
     n_rare = min(n_events, len(response) - n_events)
     if n_rare:
         try:
-            return _fit(bound, cell, occasion)
+            return _fit(bound, training, context)
         except Exception as error:
-            if n_rare >= _FEW_EVENTS or not _fits_if_balanced(bound, cell, occasion):
+            if n_rare >= _FEW_EVENTS or not _fits_if_balanced(bound, training, context):
                 raise
             warn(
                 f"The classifier could not learn from {counted(n_rare, 'row')} of the "
@@ -76,57 +76,66 @@ def _fit_events(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
                 "share of events there and adjusts for no feature. Use a classifier "
                 "without cross-validation of its own."
             )
-    shares = np.bincount(np.asarray(cell.response, dtype=int), cell.weight, minlength=2)
+    shares = np.bincount(
+        np.asarray(training.response, dtype=int), training.weight, minlength=2
+    )
     classes = np.array([0, 1], dtype=response.dtype)
-    X = take_rows(training_matrix(bound.readout, cell.rows), np.zeros(2, dtype=int))
+    X = take_rows(training_matrix(bound.readout, training.rows), np.zeros(2, dtype=int))
     constant = partial(DummyClassifier().fit, X, classes, shares)
-    return occasion.cache.fetch_or_run(constant, constant)
+    return context.cache.fetch_or_run(constant, constant)
 
 
-def _fits_if_balanced(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> bool:
+def _fits_if_balanced(
+    bound: BoundRecipe, training: TrainingSet, context: FitContext
+) -> bool:
     """Tell whether rarity made a fit fail, rather than the features or a parameter."""
-    balanced = cell._replace(response=np.arange(len(cell.rows)) % 2)
+    balanced = training._replace(response=np.arange(len(training.rows)) % 2)
     try:
         with collecting():
-            _fit(bound, balanced, occasion._replace(cache=FitCache([])))
+            _fit(bound, balanced, context._replace(cache=FitCache([])))
     except Exception:
         return False
     return True
 
 
-def _fit(bound: BoundRecipe, cell: Cell, occasion: Occasion) -> Any:
+def _fit(bound: BoundRecipe, training: TrainingSet, context: FitContext) -> Any:
     learner = fresh_clone(bound.learner, bound.anatomy.clones_share)
     for slot, path in enumerate(bound.anatomy.unseeded):
-        seed = derive_seed(*occasion.seeds, bound.response_label, cell.column, slot)
+        seed = derive_seed(*context.seeds, bound.response_label, training.column, slot)
         set_parameter(follow(learner, path), "random_state", seed)
-    rows, solver, folds = cell.rows, occasion.solver, None
-    if solver.features(bound, rows):
-        folds = occasion.labels.take(rows.positions)
+    rows, shortcuts, folds = training.rows, context.shortcuts, None
+    if shortcuts.features(bound, rows):
+        folds = context.labels.take(rows.positions)
 
     def routed(name: str) -> np.ndarray:
         if name == "groups":  # a learner takes one column, the first of two-way groups
             return np.asarray(rows[name].reshape(len(rows), -1)[:, 0])
         return np.asarray(rows[name])
 
-    def gather() -> tuple[Any, ...]:
+    def arguments() -> tuple[Any, ...]:
         X = training_matrix(bound.readout, rows)
         keywords = {
-            keyword: cell.weight if name == "sample_weight" else routed(name)
+            keyword: training.weight if name == "sample_weight" else routed(name)
             for keyword, name in bound.routes.keywords.items()
         }
         groups = routed("groups") if bound.routes.needing_splits else None
-        return (X,) if cell.response is None else (X, cell.response), keywords, groups
+        return (
+            (X,) if training.response is None else (X, training.response),
+            keywords,
+            groups,
+        )
 
     def fit() -> Any:
         if folds is not None:
             with np.errstate(all="ignore"):  # the learner's own fit reports a NaN
-                if solver.fit(bound, learner, cell, folds):
+                if shortcuts.fit(bound, learner, training, folds):
                     return learner
-        return _call_fit(bound, learner, *(given or gather()))
+        return _call_fit(bound, learner, *(given or arguments()))
 
-    given = gather() if occasion.cache.folders else None  # only a cache needs it first
+    # A shortcut does without the arguments, unless they must identify the fit.
+    given = arguments() if context.cache.folders else None
     # The folds within the window shape the rounding of a fit from moments.
-    return occasion.cache.fetch_or_run((learner, given, bound.fit_params, folds), fit)
+    return context.cache.fetch_or_run((learner, given, bound.fit_params, folds), fit)
 
 
 def _call_fit(
@@ -136,14 +145,13 @@ def _call_fit(
     keywords: dict[str, np.ndarray | None],
     groups: np.ndarray | None,
 ) -> Any:
+    """Call the learner's `fit`, with the groups in any inner splits that need them."""
     paths = bound.routes.needing_splits
     splitters = [follow(learner, path).cv for path in paths]
     for path, splitter in zip(paths, splitters, strict=True):
         X, response = (*arguments, None)[:2]
         follow(learner, path).set_params(cv=list(splitter.split(X, response, groups)))
-    config = {"skip_parameter_validation": True} if bound.is_validated else {}
-    if keywords:
-        config["enable_metadata_routing"] = bound.routes.by_request
+    config = {"enable_metadata_routing": bound.routes.by_request} if keywords else {}
     with config_context(**config), capped_jobs(bound, [learner]):
         learner.fit(*arguments, **keywords, **private_copy(bound.fit_params))
     for path, splitter in zip(paths, splitters, strict=True):

@@ -13,8 +13,8 @@ from .binding import BoundRecipe
 from .readout import check_one_per_row
 
 
-class Cell(NamedTuple):
-    """The share of a window for one learner: one column and one level of `by`."""
+class TrainingSet(NamedTuple):
+    """What one learner sees of a window: one response column, one level of `by`."""
 
     rows: Rows
     response: np.ndarray | None
@@ -23,12 +23,13 @@ class Cell(NamedTuple):
 
     @property
     def counted_response(self) -> np.ndarray:
+        """The response in the rows whose weight is not zero."""
         assert self.response is not None
         return self.response if self.weight is None else self.response[self.weight > 0]
 
 
-def split_window(bound: BoundRecipe, rows: Rows) -> Iterator[Cell]:
-    """Yield the cells, column by column and within each column level by level."""
+def split_window(bound: BoundRecipe, rows: Rows) -> Iterator[TrainingSet]:
+    """Yield the training sets, by column and within each column by level."""
     response, mask, weight = (
         _evaluate(bound, role, rows) for role in ("response", "rows", "weight")
     )
@@ -46,10 +47,10 @@ def split_window(bound: BoundRecipe, rows: Rows) -> Iterator[Cell]:
         masks = [mask]
         if bound.readout["by"] is not None:
             masks = list(_level_masks(bound, "by", rows, mask, weight))
-        elif bound.readout["vary"] is not None:
+        elif bound.readout["vary"] is not None:  # only to check that all levels occur
             list(_level_masks(bound, "vary", rows, mask, weight))
         for members in masks:
-            yield _checked(bound, Cell(rows, response, weight, column), members)
+            yield _select(bound, TrainingSet(rows, response, weight, column), members)
 
 
 def _column(values: np.ndarray | None, position: int) -> np.ndarray | None:
@@ -59,6 +60,7 @@ def _column(values: np.ndarray | None, position: int) -> np.ndarray | None:
 
 
 def _evaluate(bound: BoundRecipe, role: str, rows: Rows) -> np.ndarray | None:
+    """Compute the nuisance's response, rows or weight, if it has one."""
     if role not in bound.calls:
         return None
     what = f"The {role} of nuisance {bound.name!r}"
@@ -94,11 +96,11 @@ def _level_masks(
     for code, level in zip(codes, levels, strict=True):
         members = values == code if mask is None else (values == code) & mask
         if not (members if weight is None else weight[members]).any():
-            raise _missing(bound, "level", [level], variable)
+            raise _missing_error(bound, "level", [level], variable)
         yield members
 
 
-def _missing(
+def _missing_error(
     bound: BoundRecipe, kind: str, absent: list[Any], variable: str | None
 ) -> Exception:
     if names := bound.data.level_names.get(variable or ""):
@@ -110,8 +112,11 @@ def _missing(
     )
 
 
-def _checked(bound: BoundRecipe, cell: Cell, mask: np.ndarray | None) -> Cell:
-    rows, response, weight, column = cell
+def _select(
+    bound: BoundRecipe, training: TrainingSet, mask: np.ndarray | None
+) -> TrainingSet:
+    """Keep the rows of the mask, and check their response and weights."""
+    rows, response, weight, column = training
     if mask is not None:
         if not mask.any():
             raise ValueError(
@@ -127,12 +132,14 @@ def _checked(bound: BoundRecipe, cell: Cell, mask: np.ndarray | None) -> Cell:
             raise ValueError(f"{what} is negative in some rows, or zero in all.")
     if response is not None:
         check_finite(f"The response of nuisance {bound.name!r}", response)
-    return Cell(rows, response, weight, column)
+    return TrainingSet(rows, response, weight, column)
 
 
-def classes_in(bound: BoundRecipe, cell: Cell, earlier: list[Any] | None) -> list[Any]:
+def classes_in(
+    bound: BoundRecipe, training: TrainingSet, earlier: list[Any] | None
+) -> list[Any]:
     """Return a classifier's classes; refuse if they differ from the `earlier` ones."""
-    response = cell.counted_response
+    response = training.counted_response
     if response.ndim == 1:
         seen = _classes_in_column(bound, response)
     else:
@@ -168,4 +175,4 @@ def _check_same_classes(
     if absent := sorted(set(expected or seen) ^ set(seen)):
         source = bound.calls["response"]
         variable = None if source.function else source.names[0]
-        raise _missing(bound, "class", absent, variable)
+        raise _missing_error(bound, "class", absent, variable)

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import CrossFitEstimator, Nuisance, crossfit_multi
-from sklearn_crossfit._engine.training import moments
+from sklearn_crossfit._engine.training import shortcuts
 from sklearn_crossfit._engine.training.readout import learners_in
 
 rng = np.random.default_rng(0)
@@ -102,14 +102,14 @@ def compare_on_a_random_problem(seed, monkeypatch, own_fits):
         nodes["m"] = Nuisance(Ridge(), response="z")
     own_fits.clear()
     with monkeypatch.context() as patch:
-        patch.setattr(moments, "_BLOCK_ROWS", int(rng.choice([25, 1000])))
-        patch.setattr(moments, "_MAX_WORK_AT_ONCE", rng.choice([0, np.inf]))
+        patch.setattr(shortcuts, "_BLOCK_ROWS", int(rng.choice([25, 1000])))
+        patch.setattr(shortcuts, "_MAX_WORK_AT_ONCE", rng.choice([0, np.inf]))
         found = estimator(nodes, cv=None, n_folds=3)
         found.target = lambda g, z: g.mean()
         expected = clone(found)
         found.fit(table, **variables)
         n_declined = len(own_fits)
-        patch.setattr(moments, "read_features", lambda *_: None)
+        patch.setattr(shortcuts, "read_features", lambda *_: None)
         expected.fit(table, **variables)
     assert found.n_fits_ == expected.n_fits_
     predictions = expected.oof_predictions_["g"]
@@ -187,7 +187,7 @@ def test_bad_parameters_get_the_learners_own_error():
 
 @pytest.fixture(params=[0, np.inf], ids=["fold by fold", "at once"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(moments, "_MAX_WORK_AT_ONCE", request.param)
+    monkeypatch.setattr(shortcuts, "_MAX_WORK_AT_ONCE", request.param)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -217,19 +217,19 @@ def test_the_bits_depend_on_no_company_memory_or_worker(n_rows, monkeypatch, tmp
     for n_fits in (3, 0):
         model = model_of(Ridge(), memory=tmp_path).fit(X, y)
         assert (predictions(model), model.n_fits_) == (alone, n_fits)
-    monkeypatch.setattr(moments, "_MEMO_BYTES", 1500)
+    monkeypatch.setattr(shortcuts, "_MEMO_BYTES", 1500)
     assert predictions(model_of(Ridge()).fit(X, y)) == alone
 
 
 def test_the_products_of_a_fold_serve_every_window_and_response(monkeypatch):
-    monkeypatch.setattr(moments, "_MAX_WORK_AT_ONCE", 0)
-    are_new, compute = [], moments.moments_of
+    monkeypatch.setattr(shortcuts, "_MAX_WORK_AT_ONCE", 0)
+    are_new, compute = [], shortcuts.moments_of
 
     def spy(X, y, w, same_X):
         are_new.append(same_X is None)
         return compute(X, y, w, same_X)
 
-    monkeypatch.setattr(moments, "moments_of", spy)
+    monkeypatch.setattr(shortcuts, "moments_of", spy)
     nodes = {"m": Ridge(), "g": Nuisance(Ridge(), response=lambda y, m: y - m)}
     assert estimator(nodes).fit(X, y).n_fits_ == 6
     assert sum(are_new) == 3

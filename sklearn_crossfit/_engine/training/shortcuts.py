@@ -17,11 +17,11 @@ from sklearn.linear_model import LogisticRegression
 
 from ..._data.rows import Rows
 from .binding import BoundRecipe
-from .cells import Cell
 from .eligibility import PREDICTS_BY, Features, as_floats, read_features, steps_of
 from .least_squares import MAX_OFFSET, Moments, combine, fit_least_squares, moments_of
 from .logistic import fit_logistic
 from .readout import predict_rows, training_matrix
+from .training_sets import TrainingSet
 
 # The work of a fit is its rows times its squared columns.
 _MAX_WORK_AT_ONCE = 4e5  # above it, least squares gains by going fold by fold
@@ -30,7 +30,7 @@ _BLOCK_ROWS = 8192  # a larger fold is read in pieces that stay in the processor
 _MEMO_BYTES = 2**26
 
 
-class LinearSolver:
+class LinearShortcuts:
     """Remembers features and moments for the length of a run. Each worker has one."""
 
     def __init__(self) -> None:
@@ -50,31 +50,31 @@ class LinearSolver:
         return self._features[key]
 
     def fit(
-        self, bound: BoundRecipe, learner: Any, cell: Cell, folds: np.ndarray
+        self, bound: BoundRecipe, learner: Any, training: TrainingSet, folds: np.ndarray
     ) -> bool:
         """Fit a fresh clone, or return False. `folds` has the fold of each row."""
-        features, y = self.features(bound, cell.rows), cell.response
+        features, y = self.features(bound, training.rows), training.response
         if features is None or y is None or y.ndim > 1 or y.dtype.kind not in "biuf":
             return False
         *scalers, model = steps = steps_of(learner)
         if bound.is_classifier:
             if len(y) * (features.width + 1) ** 2 > _MAX_LOGISTIC_WORK:
                 return False
-            X = _matrix(bound, features, cell.rows)
+            X = _matrix(bound, features, training.rows)
             if scalers:  # any response that varies will do
                 spread = moments_of(X, np.arange(len(y), dtype=float), None)
                 if not _fit_scaler(scalers[0], spread):
                     return False
                 X /= scalers[0].scale_
-            is_fitted = fit_logistic(model, X, y, cell.weight)
+            is_fitted = fit_logistic(model, X, y, training.weight)
         else:
-            moments = self._moments(bound, features, cell, folds)
+            moments = self._moments(bound, features, training, folds)
             if moments is None or not moments.has_spread():
                 return False
             if scalers:
                 spread = moments
-                if cell.weight is not None:  # which reaches only the last step
-                    unweighted = cell._replace(weight=None)
+                if training.weight is not None:  # which reaches only the last step
+                    unweighted = training._replace(weight=None)
                     spread = self._moments(bound, features, unweighted, folds) or spread
                 if not _fit_scaler(scalers[0], spread):
                     return False
@@ -97,31 +97,46 @@ class LinearSolver:
         return predict_rows(bound.readout, model, rows)
 
     def _moments(
-        self, bound: BoundRecipe, features: Features, cell: Cell, folds: np.ndarray
+        self,
+        bound: BoundRecipe,
+        features: Features,
+        training: TrainingSet,
+        folds: np.ndarray,
     ) -> Moments | None:
         """Return None where the learner's own fit is the safer or the faster way."""
-        assert cell.response is not None
-        y = cell.response.astype(float, copy=False)
+        assert training.response is not None
+        y = training.response.astype(float, copy=False)
         if len(y) <= features.width:
             return None
         if len(y) * (features.width + 1) ** 2 <= _MAX_WORK_AT_ONCE:
-            return moments_of(_matrix(bound, features, cell.rows), y, cell.weight)
+            return moments_of(
+                _matrix(bound, features, training.rows), y, training.weight
+            )
         blocks = _blocks(folds)
         if (
             len(blocks) > max(20, len(y) / 200)
             or len(blocks) * 32 * features.width**2 > _MEMO_BYTES
         ):
             return None
-        cell = cell._replace(response=y)
-        return combine([self._block(bound, features, cell, block) for block in blocks])
+        training = training._replace(response=y)
+        return combine(
+            [self._block(bound, features, training, block) for block in blocks]
+        )
 
     def _block(
-        self, bound: BoundRecipe, features: Features, cell: Cell, block: np.ndarray
+        self,
+        bound: BoundRecipe,
+        features: Features,
+        training: TrainingSet,
+        block: np.ndarray,
     ) -> Moments:
-        assert cell.response is not None
-        positions, y = cell.rows.positions.take(block), cell.response.take(block)
-        w = None if cell.weight is None else cell.weight.take(block)
-        known = cell.rows.predictions
+        assert training.response is not None
+        positions, y = (
+            training.rows.positions.take(block),
+            training.response.take(block),
+        )
+        w = None if training.weight is None else training.weight.take(block)
+        known = training.rows.predictions
         inputs = {n: known[n][block] for n in bound.readout["inputs"] if n in known}
         key = (
             (features.key, positions.tobytes(), w is not None and w.tobytes()),
