@@ -46,6 +46,7 @@ from ._engine.spec.specification import (
     open_call,
     read_method,
 )
+from ._inference import projection, row_scores, subgroups
 from ._inference.estimates import Estimates
 from ._inference.row_scores import RowScores
 from ._learners import is_estimator, tags_of
@@ -211,6 +212,8 @@ class BaseCrossFit(BaseEstimator):
     def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
         """Set further fitted attributes, after the usual ones. By default, none.
 
+        The checks' warnings are given afterwards, so it may reword ``warnings_``.
+
         Parameters
         ----------
         data : Dataset
@@ -350,6 +353,7 @@ class BaseCrossFit(BaseEstimator):
         vars(job.estimator).update(attributes)
         job.estimator.conclude(job.data, measures)
         learned = vars(job.estimator).copy()
+        job.warnings = learned["warnings_"][len(job.warned) :]
         for name in _defaults(self):
             learned.pop(name, None)
         self._forget()
@@ -466,28 +470,36 @@ class BaseCrossFit(BaseEstimator):
     def result_(self) -> Estimates:
         """The parameters as :class:`Estimates`, to compare and combine them."""
         try:
-            return follow_ups.parameters(self._scores())
+            return row_scores.parameters(self._scores())
         except ValueError as error:
             # Both an AttributeError and a ValueError, so that hasattr works.
             raise NotFittedError(*error.args) from None
 
     @available_if(_in_mode("estimate"))
-    def auxiliary_estimates(self) -> Estimates:
+    def auxiliary_estimates(self, by: Any = None) -> Estimates:
         """Return the columns of the score beyond the method's ``parameters``.
+
+        Parameters
+        ----------
+        by : array-like or data frame, default=None
+            Subgroups to solve them in, as for :meth:`effects_by`.
 
         Returns
         -------
         Estimates
-            Numbered from 0.
+            Numbered from 0, and with ``by`` named (level, number).
         """
-        return follow_ups.auxiliary(self._scores())
+        scores = row_scores.auxiliary(self._scores())
+        if by is None:
+            return row_scores.parameters(scores)
+        return subgroups.effects_by(scores, by)
 
     @available_if(_in_mode("estimate"))
     def effects_by(self, labels: Any) -> Estimates:
         """Estimate the effect within each subgroup, without fitting a model again.
 
         The subgroups should depend only on the features, and be chosen before looking
-        at the outcome. Each needs at least 10 rows, or 10 clusters, and every arm.
+        at the outcome. One with under 10 rows or clusters gets NaN and a warning.
 
         Parameters
         ----------
@@ -499,7 +511,7 @@ class BaseCrossFit(BaseEstimator):
         Estimates
             Named by the sorted levels, and with several parameters (level, parameter).
         """
-        return follow_ups.effects_by(self._scores(), labels)
+        return subgroups.effects_by(self._scores(), labels)
 
     @available_if(_in_mode("estimate"))
     def project(self, basis: Any, intercept: bool = True) -> Estimates:
@@ -521,7 +533,7 @@ class BaseCrossFit(BaseEstimator):
         Estimates
             Named by the columns, and with several parameters (column, parameter).
         """
-        return follow_ups.project(self._scores(), basis, intercept)
+        return projection.project(self._scores(), basis, intercept)
 
     def _scores(self) -> RowScores:
         return follow_ups.scores_of(self)

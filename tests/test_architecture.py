@@ -24,13 +24,9 @@ LAYERS = [
 ]
 CAUSAL = [path for path in SOURCES if path.is_relative_to(PACKAGE / "_causal")]
 PENDING = (
-    "_causal/base.py",
     "_causal/differences/balance.py",
     "_causal/differences/breakdown.py",
-    "_causal/effects/average_effect.py",
-    "_causal/evaluation/report.py",
     "_causal/fixed_effects/interactions.py",
-    "_causal/sensitivity/methods.py",
 )
 
 

@@ -13,16 +13,16 @@ from .._base import BaseCrossFit
 from .._data.columns import Schema
 from .._data.containers import n_columns
 from .._data.dataset import Dataset
-from .._inference import projection, subgroups
 from .._inference.aggregation import Aggregator
 from .._inference.estimates import Estimates
-from .._inference.row_scores import Exposures
 from .._messages import counted, listing, nothing_kept
 from . import reading
+from .assignment import check_assignment
 from .coding import Coding, Exposure, encode, variables_to_keep
 from .overlap import balance, plot
 from .overlap.checks import count_distinct
 from .propensities import is_known, known_columns, with_floors, with_known
+from .subgroups import TrainingRows
 
 # The coded variables of the training rows, with one repetition's predictions.
 Repetition = dict[str, np.ndarray]
@@ -134,6 +134,8 @@ class CausalEstimator(BaseCrossFit):
         coding = self._read_coding(data)
         if data is not None:
             self._stored_coding = coding.to_stored()
+            if "groups" in data.variables and hasattr(self, "summary"):
+                check_assignment(data, coding)
         return coding
 
     def _read_coding(self, data: Dataset | None) -> Coding:
@@ -196,21 +198,26 @@ class CausalEstimator(BaseCrossFit):
         pairs = zip(self.folds_, positions, strict=False)
         return [np.flatnonzero(labels >= 0)[own] for labels, own in pairs]
 
-    def _exposed(self) -> Exposures:
-        variables, exposures = self._kept_variables(), self._coding.exposures
-        return {name: (variables[name], own.arms) for name, own in exposures.items()}
+    def _training_rows(self) -> TrainingRows:
+        exposures, variables = self._coding.exposures, self._repetitions()[0]
+        used = variables.get("sample_weight", np.ones(len(variables["y"]))) > 0
+        used[self._unseen] = False
+        return TrainingRows(
+            variables["y"],
+            variables.get("outcome", np.zeros(len(used))),
+            {name: (variables[name], own.arms) for name, own in exposures.items()},
+            used,
+        )
 
     @available_if(lambda estimator: hasattr(estimator, "summary"))
     def effects_by(self, labels: Any) -> Estimates:
-        scores = self._scores()
-        scores["unseen"], y = self._unseen, self._kept_variables()["y"]
-        return subgroups.effects_by(scores, labels, self._exposed(), y)
+        return self._training_rows().by_subgroup(labels, super().effects_by)
 
     @available_if(lambda estimator: hasattr(estimator, "summary"))
     def project(self, basis: Any, intercept: bool = True) -> Estimates:
-        scores = self._scores()
-        scores["unseen"] = self._unseen
-        return projection.project(scores, basis, intercept, self._exposed())
+        self._training_rows().check_basis(basis, intercept)
+        result: Estimates = super().project(basis, intercept)
+        return result
 
     @available_if(_weighs_arms)
     def balance(self, X: Any) -> pd.DataFrame:

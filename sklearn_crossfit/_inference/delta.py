@@ -28,14 +28,14 @@ def linearise(
         return np.asarray(results)
 
     gradients = np.zeros((len(estimates), len(labels), len(names)))
-    for r, j in np.argwhere(stderrs > 0):
+    for r, j in np.argwhere((stderrs > 0) & ~np.isnan(estimates)):
         # A step in standard errors suits a parameter in any units.
         step = max(1e-5 * stderrs[r, j], 1e-10 * abs(estimates[r, j]))
         up, down = estimates[r].copy(), estimates[r].copy()
         up[j] += step
         down[j] -= step
         gradients[r, :, j] = (at(up) - at(down)) / (up[j] - down[j])
-    return labels, np.array([at(point) for point in estimates]), gradients
+    return labels, np.array([at(p) for p in estimates]), np.nan_to_num(gradients)
 
 
 def _results(
@@ -53,7 +53,8 @@ def _results(
             "The function must return a number, or a dict or Series of numbers; got "
             f"{returned!r}."
         )
-    if not np.isfinite(numbers).all():
+    # What is computed from a missing estimate is missing too.
+    if not np.all(np.isfinite(numbers) | np.isnan(numbers) & np.isnan(point).any()):
         raise ValueError(
             f"The function is not finite at or next to the estimates {listing(point)}. "
             "Does it divide by zero, or take the logarithm of a negative number?"

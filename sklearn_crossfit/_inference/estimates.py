@@ -17,7 +17,7 @@ from .given import read_dependence, read_influence, read_leverage
 from .influence import (
     Influence,
     chained,
-    degrees_of_freedom,
+    effective_units,
     influence_of,
     mean_correlation,
     row_values,
@@ -26,6 +26,7 @@ from .influence import (
 from .joint import max_t, wald
 from .names import as_index, crossed
 from .pooling import interval, pooled, summary_table
+from .units import degrees_of_freedom
 
 
 class _State(TypedDict):
@@ -302,16 +303,22 @@ class Estimates:
         columns, parameters = self._state["projection"]
         values, rows, along = read_new_basis(basis, columns)
         k = len(parameters)
-        names = crossed(rows, parameters)
-        result = self._linear(np.kron(values, np.eye(k)), names, along=along.repeat(k))
-        result._state["quantity"] = "fitted effect"
-        return result
+        state, matrix = self._state, np.kron(values, np.eye(k))
+        return assemble(
+            state["repeats"] @ matrix.T,
+            chained(state["influence"], matrix),
+            crossed(rows, parameters),
+            state["aggregator"],
+            quantity="fitted effect",
+            note=state["note"],
+            along=along.repeat(k),
+        )
 
     def wald_test(self) -> pd.Series:
         """Test that all the estimates are zero, or that all the ratios are one.
 
         To test that they are equal, :meth:`derive` their differences first. The test
-        refuses more restrictions than there are degrees of freedom.
+        needs two effective units for each restriction, and else refuses.
 
         Returns
         -------
@@ -352,25 +359,6 @@ class Estimates:
     def _slope(self, values: np.ndarray) -> np.ndarray:
         return np.exp(values) if self._state["log"] else np.ones_like(values)
 
-    def _linear(
-        self,
-        matrix: np.ndarray,
-        names: Sequence[Hashable] | pd.Index,
-        along: pd.Index | None = None,
-    ) -> "Estimates":
-        """Return `matrix @ estimates`, for a matrix of shape (m, k) or (R, m, k)."""
-        state = self._state
-        return assemble(
-            (matrix @ state["repeats"][:, :, None])[:, :, 0],
-            chained(state["influence"], matrix),
-            names,
-            state["aggregator"],
-            log=state["log"],
-            quantity=state["quantity"],
-            note=state["note"],
-            along=along,
-        )
-
 
 def make_estimates(
     estimates: np.ndarray,
@@ -407,6 +395,7 @@ def assemble(
     projection: tuple[Columns, pd.Index] | None = None,
 ) -> Estimates:
     estimate, stderr = pooled(repeats, stderrs(influence), aggregator)
+    df = degrees_of_freedom(effective_units(influence)[0], influence["serial"])
     state = _State(
         format=FORMAT,
         names=as_index(names),
@@ -415,7 +404,7 @@ def assemble(
         aggregator=aggregator,
         estimate=estimate,
         stderr=stderr,
-        df=degrees_of_freedom(influence),
+        df=np.where(np.isnan(estimate), np.nan, df),
         log=log,
         quantity=quantity,
         note=note,

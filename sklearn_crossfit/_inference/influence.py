@@ -21,7 +21,9 @@ _CHUNK_VALUES = 2**22
 
 
 class Influence(TypedDict):
-    """Repetition r's values are `spread(terms[r], basis) @ gradient[r].T`."""
+    """Repetition r's values are `spread(terms[r], basis) @ gradient[r].T`, before the
+    correction for few units.
+    """
 
     terms: list[np.ndarray]  # (n, q) for each repetition
     basis: np.ndarray | None  # (n, p), or each row's level from 0 to p - 1
@@ -46,8 +48,6 @@ def influence_of(
     """Compute the covariances. `leverage` is weighted, and broadcasts to `terms`."""
     if serial:  # the degrees of freedom depend only on when an estimate has rows
         leverage = [own != 0 for own in terms]
-    elif leverage is not None and _is_spread_thin(basis, leverage, clusters):
-        leverage = None
     influence = Influence(
         terms=list(terms),
         basis=basis,
@@ -58,42 +58,24 @@ def influence_of(
         products=np.empty(0),
     )
     ways, products = units.groupings(clusters), []
+    is_regression = basis is not None and basis.ndim == 2 and not serial
+    if is_regression and effective_units(influence)[0].min() >= units.MANY_UNITS:
+        influence["leverage"] = None  # its coefficients are corrected together, or none
     if clusters is not None and len(ways) == 2:
         ways.append(units.intersect(*clusters.T))
     for r in range(len(terms)):
         if serial:
             ways = [units.periods_in_use(clusters, terms[r])]
-        corrected = [_corrected(influence, r, way) for way in ways]
         sums = [
-            cluster_sums(_spread(own, basis), way)
-            for own, way in zip(corrected, ways, strict=True)
+            cluster_sums(_spread(_corrected(influence, r, way), basis), way)
+            for way in ways
         ]
         if serial:
             sums = [units.cosine_projections(sums[0])]
         own = [dense(part.T @ part) for part in sums]
-        if len(ways) == 1:
-            influence["terms"][r] = corrected[0]
-        else:
-            own = [own[0] + own[1] - own[2], *own[:2]]
-        products.append(own)
+        products.append(own if len(own) == 1 else [own[0] + own[1] - own[2], *own[:2]])
     influence["products"] = np.array(products)
     return influence
-
-
-def _is_spread_thin(
-    basis: np.ndarray | None,
-    leverage: Sequence[np.ndarray],
-    clusters: np.ndarray | None,
-) -> bool:
-    """Tell whether a regression has many units behind its fit at any point."""
-    if basis is None or basis.ndim == 1:
-        return False
-    return not any(
-        units.are_few(units.hat_values(basis, column, way)[1].max())
-        for own in leverage
-        for column in np.broadcast_to(own, (len(basis), own.shape[1])).T
-        for way in units.groupings(clusters)
-    )
 
 
 def _corrected(influence: Influence, r: int, way: np.ndarray | None) -> np.ndarray:
@@ -105,8 +87,6 @@ def _corrected(influence: Influence, r: int, way: np.ndarray | None) -> np.ndarr
     if basis is None or basis.ndim == 1:
         leverage = np.broadcast_to(leverage, (len(terms), leverage.shape[1]))
         return units.jackknifed(terms, leverage, basis, way)
-    if not units.are_few(_squared_shares(influence, r, way)).any():
-        return terms
     columns = zip(terms.T, np.broadcast_to(leverage, terms.shape).T, strict=True)
     return np.column_stack(
         [units.jackknifed_residuals(*c, basis, way) for c in columns]
@@ -174,16 +154,9 @@ def effective_units(influence: Influence) -> tuple[np.ndarray, float]:
     squares = np.array(found)
     squares[..., -1] = (k * squares[..., -1] + squares[..., :-1].mean(axis=2)) / (k + 1)
     with np.errstate(divide="ignore"):
-        counts = 1 / np.median(squares.max(axis=1), axis=0)
-    counts = counts.round(0 if influence["serial"] else 9)
+        counts = (1 / squares.max(axis=1)).round(0 if influence["serial"] else 9)
+    counts = np.median(counts, axis=0)
     return counts[:-1], float(counts[-1])
-
-
-def degrees_of_freedom(influence: Influence) -> np.ndarray:
-    """Return each estimate's, which are infinite where its units are many."""
-    counts = effective_units(influence)[0]
-    is_few = influence["serial"] | (counts < units.MANY_UNITS)
-    return np.where(is_few, np.maximum(counts - 1, 1), np.inf)
 
 
 def _n_estimates(influence: Influence) -> int:
@@ -212,7 +185,9 @@ def row_values(influence: Influence) -> np.ndarray:
     """Write the values out, with shape (R, n, k)."""
     terms, gradient = influence["terms"], influence["gradient"]
     values = np.empty((len(terms), len(terms[0]), _n_estimates(influence)))
+    ways = units.groupings(influence["clusters"])
     for r, own in enumerate(terms):
+        own = _corrected(influence, r, ways[0]) if len(ways) == 1 else own
         spread = _spread(own, influence["basis"])
         values[r] = dense(spread if gradient is None else spread @ gradient[r].T)
     return values

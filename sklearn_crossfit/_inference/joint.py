@@ -44,7 +44,7 @@ def max_t(
     which also covers the far tail, where there are no draws.
     """
     root = _correlation_root(covariance_roots(influence))
-    root = root[root.any(axis=1)]
+    root = root[root.any(axis=1) & ~np.isnan(alone)]
     k = len(root)
     if k <= 1:
         return level, alone
@@ -79,6 +79,11 @@ def wald(
     aggregator: Aggregator,
 ) -> tuple[float, int, float]:
     """Test "all are zero": return the statistic, its rank and its p-value."""
+    if np.isnan(estimate).any():
+        raise ValueError(
+            "An estimate is NaN, so they cannot be tested together. Leave it out "
+            "first, with derive(lambda e: e.dropna())."
+        )
     roots = covariance_roots(influence)
     root = _correlation_root(roots)
     spread = np.linalg.svd(root, compute_uv=False)
@@ -101,11 +106,11 @@ def _wald_p_value(statistic: float, rank: int, influence: Influence) -> float:
     if is_many and not influence["serial"]:
         return float(chdtrc(rank, statistic))
     df = max(n_units - 1, 1)
-    if rank > df:
+    if rank > max(n_units / 2, 1):  # nearer to df, the test all but never rejects
         raise ValueError(
             f"These estimates rest on only {n_units:.1f} effective units, too few to "
-            f"test {counted(rank, 'restriction')} at once. Choose or average a few "
-            "with derive, or read summary(joint=True)."
+            f"test {counted(rank, 'restriction')} at once, which takes {2 * rank}. "
+            "Choose or average a few with derive, or read summary(joint=True)."
         )
     left = df - rank + 1
     return float(fdtrc(rank, left, statistic * left / (df * rank)))
@@ -128,7 +133,7 @@ def _strongest_combination(
         raise ValueError(
             "These estimates cannot be tested together, because a combination of them "
             "has no variance. There may be fewer clusters than estimates, so too few "
-            "units, or one estimate may be missing or a function of the others. Choose "
+            "units, or one estimate may be a function of the others. Choose "
             "fewer with derive."
         )
     weights = directions @ (along / spread[varies] ** 2)

@@ -21,6 +21,8 @@ def over_repeats(values: np.ndarray, aggregator: Aggregator) -> np.ndarray:
     # Number by number, so that a plain np.mean works for several.
     pooled = [
         float(aggregate("aggregate_repeats", aggregator, list(one)))
+        if not np.isnan(one).any()
+        else np.nan
         for one in values.reshape(len(values), -1).T
     ]
     return np.reshape(pooled, values.shape[1:])
@@ -39,7 +41,8 @@ def pool(solutions: list[Solution], aggregator: Aggregator) -> Solution:
     estimates = np.array([solution.estimate for solution in solutions])
     stderrs = np.array([solution.stderr for solution in solutions])
     leverage = max(solution.leverage for solution in solutions)
-    return Solution(*pooled(estimates, stderrs, aggregator), leverage)
+    n_units = np.median([solution.n_units for solution in solutions], axis=0)
+    return Solution(*pooled(estimates, stderrs, aggregator), n_units, leverage)
 
 
 def check_level(level: float) -> None:

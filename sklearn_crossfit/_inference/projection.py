@@ -12,7 +12,6 @@ from .estimates import Estimates, assemble
 from .names import as_index, crossed
 from .newton import inverse_of
 from .row_scores import (
-    Exposures,
     RowScores,
     check_rows,
     influence_like,
@@ -20,27 +19,25 @@ from .row_scores import (
     separate_terms,
 )
 from .solving import SINGULAR
-from .subgroups import TOO_FEW, rows_in_use, rows_seen, unit_name
-from .units import coarsest, per_unit
+from .subgroups import few_units, rows_in_use
+from .units import TOO_FEW, coarsest, hat_values, per_unit, unit_name
 
 # An eigenvalue of the columns' correlation below this is rounding error.
 _COLLINEAR = 1e-13
 _DOMINANT_SHARE = 0.5
+_CURE = "Merge rare categories, use fewer knots, or cap a column's extreme values."
 _CHUNK_ROWS = 2**13  # small enough to stay in the processor's cache
 
 
-def project(
-    scores: RowScores, basis: Any, intercept: bool, exposures: Exposures
-) -> Estimates:
+def project(scores: RowScores, basis: Any, intercept: bool) -> Estimates:
     pairs = separate_terms(scores, "project")
     basis = as_basis(basis)
     check_rows("basis", basis, n_rows(scores), scores["index"])
     values, columns = read_basis(basis, intercept)
     names = ["intercept"] * columns["intercept"] + columns["names"]
-    used, counting = np.zeros((2, len(values)))
-    used[rows_in_use(*pairs[0])] = counting[rows_seen(scores)] = 1
+    used = np.zeros(len(values))
+    used[rows_in_use(*pairs[0])] = 1
     back = _orthonormalise(values, used, columns["intercept"], names)
-    _check_arms(values, counting, exposures)
     (_, p), k = values.shape, len(scores["names"])
     estimates, terms = np.empty((len(pairs), p, k)), []
     gradient = np.zeros((len(pairs), p, k, p, k))
@@ -53,10 +50,10 @@ def project(
             estimates[r, :, j] = back @ coefficients
             gradient[r, :, j, :, j] = -back @ inverse
         terms.append(psi)
-    _check_support(values, pairs[0][0], used, scores["clusters"])
+    doubt = _check_support(values, pairs[0][0], used, scores["clusters"])
     parameters = as_index(scores["names"])
     square = gradient.reshape(len(pairs), p * k, p * k)
-    return assemble(
+    result = assemble(
         estimates.reshape(len(pairs), -1),
         influence_like(scores, terms, values, square),
         crossed(pd.Index(names, name="term", tupleize_cols=False), parameters),
@@ -65,6 +62,9 @@ def project(
         note=scores["note"],
         projection=(columns, parameters),
     )
+    if doubt := few_units(result, "coefficient") or doubt:
+        warn(f"{doubt} {_CURE}")
+    return result
 
 
 def _chunks(n: int) -> list[slice]:
@@ -125,21 +125,9 @@ def _inverse_slope(values: np.ndarray, a: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _check_arms(values: np.ndarray, used: np.ndarray, exposures: Exposures) -> None:
-    for name, (codes, arms) in exposures.items():
-        for code, arm in enumerate(arms or ()):
-            spread = np.linalg.eigvalsh(_gram(values, used * (codes == code)))
-            if spread[0] <= 1e-10 * spread[-1]:
-                raise ValueError(
-                    f"basis is collinear among the rows with {name} = {quote(arm)}, so "
-                    "it singles out a subgroup in which the arms cannot be compared. "
-                    "Merge categories, or use fewer columns."
-                )
-
-
 def _check_support(
     values: np.ndarray, a: np.ndarray, used: np.ndarray, clusters: np.ndarray | None
-) -> None:
+) -> str | None:
     """The fit follows a unit that has most of the say somewhere, hiding its error."""
     clusters = None if clusters is None else coarsest(clusters)
     unit, p = unit_name(clusters), values.shape[1]
@@ -151,31 +139,25 @@ def _check_support(
             f"{counted(p, 'coefficient')}, which need {max(TOO_FEW, 2 * p)}."
         )
     share = max(_largest_share(values, np.abs(own), clusters) for own in a.T)
-    cure = "Merge rare categories, use fewer knots, or cap a column's extreme values."
     if share > 1 - 1e-8:
         raise ValueError(
-            f"basis singles out one {unit}, which is too few for an interval. {cure}"
+            f"basis singles out one {unit}, which is too few for an interval. {_CURE}"
         )
-    if share > _DOMINANT_SHARE:
-        warn(
-            f"One {unit} has {share:.0%} of the say in a part of the projection, so "
-            f"the standard errors there are likely too small. {cure}",
-        )
+    if share <= _DOMINANT_SHARE:
+        return None
+    return (
+        f"One {unit} has {share:.0%} of the say in a part of the projection, so the "
+        "standard errors there are unreliable."
+    )
 
 
 def _largest_share(
     values: np.ndarray, sizes: np.ndarray, clusters: np.ndarray | None
 ) -> float:
     """Return the largest leverage of a row or cluster, exactly where it is dominant."""
-    whiten = np.linalg.inv(np.linalg.cholesky(_gram(values, sizes)))
-    leverage = sizes * np.concatenate(
-        [np.square(whiten @ values[c].T).sum(axis=0) for c in _chunks(len(values))]
-    )
+    white, hat = hat_values(values, sizes, clusters)
     if clusters is None:
-        return float(leverage.max())
-    largest = 0.0
-    for cluster in np.flatnonzero(np.bincount(clusters, leverage) > _DOMINANT_SHARE):
-        rows = clusters == cluster
-        own = whiten @ _gram(values[rows], sizes[rows]) @ whiten.T
-        largest = max(largest, np.linalg.eigvalsh(own)[-1])
-    return largest
+        return float(hat.max())
+    members = (clusters == large for large in np.flatnonzero(hat > _DOMINANT_SHARE))
+    grams = (_gram(white[rows], sizes[rows]) for rows in members)
+    return max((np.linalg.eigvalsh(gram)[-1] for gram in grams), default=0.0)

@@ -26,13 +26,8 @@ class RowScores(TypedDict):
     serial: NotRequired[bool]
     index: pd.Index | None  # of the training rows, if they came with one
     aggregator: Aggregator
-    unseen: np.ndarray  # positions of the rows that were trimmed or have no outcome
+    df: NotRequired[np.ndarray]  # of those parameters; formats 1 and 2 have none
     note: str | None  # on the population, for the corner of a table
-
-
-# Treatments and instruments, which must vary wherever an effect is estimated: by name,
-# each row's position in the arms and those arms, or its dose and None.
-Exposures = Mapping[str, tuple[np.ndarray, list[Hashable] | None]]
 
 
 def n_rows(scores: RowScores) -> int:
@@ -53,6 +48,20 @@ def _columns(terms: Terms, columns: slice) -> Terms:
         n: v if v is None or v.shape[1] == 1 else v[:, columns] for n, v in arrays
     }
     return cast(Terms, chosen)
+
+
+def auxiliary(scores: RowScores) -> RowScores:
+    """Make parameters of the score's columns that are not reported."""
+    columns = slice(len(scores["names"]), None)
+    estimates = scores["estimates"][:, columns]
+    if not estimates.size:
+        raise ValueError("The score has no columns beyond its parameters.")
+    return {
+        **scores,
+        "terms": [_columns(terms, columns) for terms in scores["terms"]],
+        "estimates": estimates,
+        "names": list(range(estimates.shape[1])),
+    }
 
 
 def leverage_of(scores: RowScores, columns: slice) -> list[np.ndarray] | None:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
-from .influence import influence_of, stderrs
+from .influence import effective_units, influence_of, stderrs
 from .linear_score import LinearScore
 from .newton import find_root, inverse_of
 from .score import Score
-from .units import cluster_sums, groupings, per_unit, weighted
+from .units import per_unit, weighted
 
 # Below this, relative to the size of its terms, a sum of `a` is rounding error.
 SINGULAR = 1e-11
@@ -31,7 +31,8 @@ class Terms(TypedDict):
 class Solution(NamedTuple):
     estimate: np.ndarray
     stderr: np.ndarray
-    leverage: float = 0.0  # the largest share of `a` that one row or cluster holds
+    n_units: np.ndarray  # effective; infinite for independent rows of equal weight
+    leverage: float  # for such rows, the largest share of `a` that one of them holds
 
 
 class Solved(NamedTuple):
@@ -80,17 +81,20 @@ def solve_panels(
     if getattr(scores[0], "leverage", None) is not None:
         stated = [score.leverage for score in scores]
         terms["leverage"] = _by_row(stated, panels, (n_rows, stated[0].shape[1]))
+    elif weights is not None or clusters is not None:
+        terms["leverage"] = diagonal
     influence = influence_of(
         [influence_values(terms, estimate, weights)],
         clusters,
         leverage=leverages([terms], weights),
         serial=serial,
     )
-    stderr = stderrs(influence)[0]
-    sizes = np.broadcast_to(np.abs(diagonal), (n_rows, diagonal.shape[1]))
-    sizes = cluster_sums(weighted(sizes, weights), groupings(clusters)[0])
-    leverage = max(float(size.max() / (size.sum() or 1)) for size in sizes.T)
-    return Solved(Solution(estimate, stderr, leverage), terms, by_panel)
+    largest = 0.0
+    if influence["leverage"] is None and len(diagonal) > 1:
+        largest = max(float(s.max() / (s.sum() or 1)) for s in np.abs(diagonal).T)
+    n_units = effective_units(influence)[0]
+    solution = Solution(estimate, stderrs(influence)[0], n_units, largest)
+    return Solved(solution, terms, by_panel)
 
 
 def influence_values(

@@ -11,6 +11,8 @@ from scipy.fft import dct
 
 # From this effective number of units on, the large-sample formulas are used.
 MANY_UNITS = 100
+# With fewer, no correction gives a reliable interval.
+TOO_FEW = 10
 # A unit with this much of the leverage cannot be left out.
 _ALL = 1 - 1e-8
 
@@ -48,6 +50,10 @@ def coarsest(clusters: np.ndarray) -> np.ndarray:
     return (
         clusters if clusters.ndim == 1 else clusters[:, clusters.max(axis=0).argmin()]
     )
+
+
+def unit_name(clusters: np.ndarray | None) -> str:
+    return "row" if clusters is None else "cluster"
 
 
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -96,7 +102,7 @@ def jackknifed(
     much of its error. Each column, within each of `levels`, is one estimate.
     """
     sizes = cluster_sums(leverage, units)
-    centring = _centring(np.count_nonzero(sizes, axis=0))
+    centring = _centring(int(sizes.any(axis=1).sum()))
     if levels is None:
         levels = np.zeros(len(terms), dtype=int)
     elif units is not None:
@@ -159,9 +165,15 @@ def are_few(squared_shares: np.ndarray) -> np.ndarray:
     return squared_shares * MANY_UNITS > 1 + 1e-9
 
 
+def degrees_of_freedom(n_units: np.ndarray, serial: bool) -> np.ndarray:
+    """Return those for these effective numbers of units: infinite, if they are many."""
+    is_few = serial | (n_units < MANY_UNITS)
+    return np.where(is_few, np.maximum(n_units - 1, 1), np.inf)
+
+
 def _inflation(shares: np.ndarray) -> np.ndarray:
     return 1 / np.where(shares < _ALL, 1 - shares, 1)
 
 
-def _centring(n_units: np.ndarray | int) -> np.ndarray:
-    return np.asarray(np.sqrt(np.maximum(n_units - 1, 1) / np.maximum(n_units, 1)))
+def _centring(n_units: int) -> float:
+    return float(np.sqrt(1 - 1 / n_units)) if n_units > 1 else 1.0

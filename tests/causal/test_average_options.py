@@ -76,20 +76,21 @@ def test_every_combination_follows_its_formula(s, method, estimand, trim, has_ga
     y, p = np.where(seen, Y, Y[seen].min()), s.logistic(OFFER)
     stays = (1 - p >= trim) & ((p >= trim) | (estimand == "att"))
     among = 1.0 * stays * (OFFER if estimand == "att" else 1)
-    means = []
+    means, weights = [], 0
     for arm, chance in enumerate([1 - p, p]):
         own = arm == OFFER
         inverse = stays * own * seen * (p if estimand == "att" else 1) / chance
         if has_gaps:
             inverse /= s.logistic(1 * seen, own)
-        predicted = s.linear(y, own & seen)
+        predicted, weights = s.linear(y, own & seen), weights + inverse
         means.append(mean_by_hand(s, method, y, among, inverse, predicted))
     model = AverageTreatmentEffect(
         LINEAR, LOGISTIC, estimand=estimand, method=method, trim=trim, missing=LOGISTIC
     )
     s.fit(model, np.where(seen, Y, np.nan), treatment=OFFER)
-    assert_matches(model, s.ratios((means[1] - means[0], among)))
-    assert_allclose(model.arm_means_, s.ratios(*[(m, among) for m in means])[0])
+    assert_matches(model, s.ratios((means[1] - means[0], among, weights)))
+    expected = s.ratios(*[(mean, among, weights) for mean in means])
+    assert_allclose(model.arm_means_, expected[0])
     assert model.n_trimmed_ == (~stays).sum()
     assert (model.n_trimmed_ > 0) == bool(trim)
 
@@ -274,7 +275,7 @@ def test_a_frame_of_outcomes_may_mix_booleans_and_numbers():
 
 def test_an_arm_in_few_clusters_warns():
     groups = np.arange(N) % 50
-    with pytest.warns(CrossFitWarning, match="treatment = 1 occurs in only 7 clusters"):
+    with pytest.warns(CrossFitWarning, match=r"only 9\.4 effective units.* an arm"):
         AverageTreatmentEffect(LINEAR, 0.14, random_state=0).fit(
             X, Y, treatment=1 * (groups < 7), groups=groups
         )

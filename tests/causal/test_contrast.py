@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from tests.inference.parts import ARMS, SAMPLING, TREATED, Y, average_effect
+from sklearn_crossfit import CrossFitWarning
+from tests.inference.parts import ARMS, LABELS, SAMPLING, TREATED, Y, average_effect
 
 EVENT = 1.0 * (Y + ARMS > 2.5)
 NAMED = np.array(["placebo", "low", "high"])[ARMS]
@@ -33,7 +34,7 @@ def test_another_control_gives_what_a_new_fit_would():
 )
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_ratios_have_their_intervals_on_the_log_scale(scale, link, estimand):
-    model = average_effect(TREATED, EVENT, SAMPLING["both"], estimand=estimand)
+    model = average_effect(TREATED, EVENT, estimand=estimand)
     means, stderrs = model.arm_means_.to_numpy(), model.arm_stderrs_.to_numpy()
     between = (stderrs @ stderrs - model.stderr_**2) / 2
     slopes = (link(means + 1e-6) - link(means - 1e-6)) / 2e-6
@@ -66,3 +67,23 @@ def test_a_contrast_that_does_not_exist_is_refused(y, arguments, message):
 def test_the_effect_on_the_treated_keeps_its_control():
     with pytest.raises(ValueError, match="Fit again with control=1"):
         average_effect(ARMS, estimand="att").contrast(control=1)
+
+
+@pytest.mark.parametrize("sampling", ["plain", "groups"])
+def test_contrasts_within_subgroups_compare_each_one_s_means(sampling):
+    model = average_effect(ARMS, Y + 9, SAMPLING[sampling])
+    differences = model.contrast(by=LABELS).summary()
+    pd.testing.assert_frame_equal(differences, model.effects_by(LABELS).summary())
+    means = model.auxiliary_estimates(by=LABELS)
+    logarithm = means.derive(lambda m: np.log(m["north", 2] / m["north", 0]))
+    ratios = model.contrast("ratio", by=LABELS).confint().loc["north", "2 vs 0"]
+    # With few units, a contrast is corrected as a whole and each mean by itself.
+    rtol = 1e-6 if sampling == "plain" else 0.003
+    assert_allclose(ratios, np.exp(logarithm.confint().iloc[0]), rtol=rtol)
+
+
+def test_a_subgroup_without_a_ratio_gets_nan():
+    model = average_effect(TREATED, Y + 9 - 20 * (LABELS == "east"))
+    with pytest.warns(CrossFitWarning, match="in a subgroup, which gets NaN"):
+        ratios = model.contrast("ratio", by=LABELS)
+    assert ratios.estimate.isna().tolist() == [True, False, False]

@@ -25,6 +25,7 @@ from tests.causal.test_scores import (
     Y,
     assert_matches,
 )
+from tests.inference.parts import by_group
 
 THREE = np.column_stack([INSTRUMENTS, OFFER])
 samplings = pytest.mark.parametrize(
@@ -47,12 +48,14 @@ def test_surplus_instruments_are_combined_by_two_stage_least_squares(s, d):
 @samplings
 def test_the_first_stage_f_is_the_robust_wald_test_over_the_instruments(s):
     d, z = (v - s.linear(v) for v in (DOSES[:, 0], THREE))
-    groups = np.arange(len(d)) if s.groups is None else s.groups
-    options = {"groups": groups, "use_correction": False}
-    first = sm.OLS(d * s.w**0.5, z * s.w[:, None] ** 0.5).fit(
-        "pinv", "cluster", options
-    )
+    first = sm.OLS(d * s.w**0.5, z * s.w[:, None] ** 0.5).fit(cov_type="HC0")
     wald = first.params @ np.linalg.solve(first.cov_params(), first.params)
+    if s.groups is not None:
+        moments = z * (s.w * (d - z @ first.params))[:, None]
+        sizes = by_group(s.w[:, None] * z**2, s.groups)
+        sums = by_group(moments, s.groups) / (1 - sizes / sizes.sum(axis=0))
+        spread, total = sums.T @ sums * (1 - 1 / len(sums)), s.w * d @ z
+        wald = total @ np.linalg.solve(spread, total)
     assert fit(s, DOSES[:, 0], THREE).first_stage_f_ == pytest.approx(wald / 3)
 
 
@@ -67,6 +70,15 @@ def test_idle_instruments_weaken_the_first_stage():
     assert fit(Sampling(), DOSES[:, 0], INSTRUMENTS[:, 0]).first_stage_f_ > 100
     with pytest.warns(CrossFitWarning, match="Weak instrument"):
         fit(Sampling(), DOSES[:, 0], np.column_stack([INSTRUMENTS[:, 1], idle]))
+
+
+def test_the_warning_quotes_the_f_of_all_repetitions():
+    idle = np.random.default_rng(5).normal(size=len(Y))
+    model = PartiallyLinearIV(LINEAR, LINEAR, LINEAR, n_repeats=4, random_state=0)
+    with pytest.warns(CrossFitWarning, match="Weak instrument") as caught:
+        model.fit(THREE, Y, treatment=DOSES[:, 0], instrument=idle)
+    assert f"F is {model.first_stage_f_:.2f}," in str(caught[0].message)
+    assert model.warnings_ == [str(caught[0].message)]
 
 
 def test_the_late_reports_its_first_stage():

@@ -16,6 +16,7 @@ from sklearn_crossfit import (
     PartiallyLinearIV,
 )
 from tests.causal.learners import unpenalised_logistic
+from tests.inference.parts import by_group, with_few_units
 
 N, K = 600, 3
 LINEAR = LinearRegression()
@@ -69,21 +70,24 @@ class Sampling(NamedTuple):
     def arm_chances(self, arms, among=True):
         return self.out_of_fold(multinomial, np.eye(arms.max() + 1)[arms], among)
 
-    def two_stage(self, y, treatments, instruments):
+    def two_stage(self, y, treatments, instruments, leverage=None):
         """Just-identified instrumental variables, with the cluster sandwich."""
         d, z = treatments.reshape(N, -1), instruments.reshape(N, -1) * self.w[:, None]
         bread = np.linalg.inv(z.T @ d)
         theta = bread @ z.T @ y
-        moments = pd.DataFrame(z * (y - d @ theta)[:, None])
-        if self.groups is not None:
-            moments = moments.groupby(self.groups).sum()
-        meat = moments.to_numpy().T @ moments.to_numpy()
-        return theta, np.sqrt(np.diag(bread @ meat @ bread.T))
+        influence = z * (y - d @ theta)[:, None] @ bread.T
+        if self.groups is None:
+            return theta, np.linalg.norm(influence, axis=0)
+        sizes = np.abs(z * d) if leverage is None else self.w * leverage
+        sums = (by_group(values, self.groups) for values in (influence, sizes))
+        return theta, with_few_units(*sums)[0]
 
-    def ratios(self, *pairs):
-        """The ratio of two weighted means, for each (numerator, denominator)."""
+    def ratios(self, *triples):
+        """Ratios of weighted means: (numerator, denominator, inverse probability)."""
         ones = np.ones(N)
-        return np.hstack([self.two_stage(top, ones * low, ones) for top, low in pairs])
+        return np.hstack(
+            [self.two_stage(top, ones * low, ones, w**2) for top, low, w in triples]
+        )
 
     def aipw(self, response, in_arm, chance, model=None):
         mean = (model or self.linear)(response, in_arm)
@@ -174,8 +178,11 @@ def test_partially_linear_iv_takes_a_known_chance_of_the_instrument(s):
 
 def assert_is_aipw(s, fitted, arms, chances, y=Y, model=None):
     means = [s.aipw(y, arms == k, p, model) for k, p in enumerate(chances.T)]
-    assert_matches(fitted, s.ratios(*[(mean - means[0], 1) for mean in means[1:]]))
-    expected = s.ratios(*[(mean, 1) for mean in means])
+    weights = [(arms == k) / p for k, p in enumerate(chances.T)]
+    each = [(mean, 1, own) for mean, own in zip(means, weights, strict=True)]
+    effects = [(mean - means[0], 1, own - weights[0]) for mean, _, own in each[1:]]
+    assert_matches(fitted, s.ratios(*effects))
+    expected = s.ratios(*each)
     assert_allclose([fitted.arm_means_, fitted.arm_stderrs_], expected, rtol=1e-6)
 
 
@@ -222,9 +229,9 @@ def test_the_att_reweights_the_controls_to_each_arm(s, arms):
     effects, untreated, treated = [], [], []
     for k in range(1, p.shape[1]):
         own, like_own = arms == k, (arms == 0) * p[:, k] / p[:, 0]
-        effects.append(((own - like_own) * (Y - baseline), own))
-        untreated.append((own * baseline + like_own * (Y - baseline), own))
-        treated.append((own * Y, own))
+        effects.append(((own - like_own) * (Y - baseline), own, own - like_own))
+        untreated.append((own * baseline + like_own * (Y - baseline), own, like_own))
+        treated.append((own * Y, own, own))
     assert_matches(fitted, s.ratios(*effects))
     expected = s.ratios(*untreated, *treated)
     assert_allclose([fitted.arm_means_, fitted.arm_stderrs_], expected, rtol=1e-6)
@@ -261,7 +268,7 @@ def test_the_late_is_a_ratio_of_aipw_effects_under_any_compliance(s, taken):
         for v, model in [(Y, None), (taken, uptake)]
     ]
     fitted = s.fit(estimator, treatment=taken, instrument=OFFER)
-    assert_matches(fitted, s.ratios(effects))
+    assert_matches(fitted, s.ratios((*effects, 1 / np.where(OFFER, p, 1 - p))))
 
 
 def test_the_late_takes_a_binary_outcome_and_a_known_chance_of_an_offer(s):
@@ -272,7 +279,7 @@ def test_the_late_takes_a_binary_outcome_and_a_known_chance_of_an_offer(s):
     ]
     offer = np.array(["a", "b"])[OFFER]
     fitted = s.fit(estimator, SUCCESS, treatment=TAKEN, instrument=offer)
-    assert_matches(fitted, s.ratios(effects))
+    assert_matches(fitted, s.ratios((*effects, 1 / np.where(OFFER, 0.4, 0.6))))
 
 
 @pytest.mark.parametrize("allocation", ["disjoint", "independence"])

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm
+from scipy import stats
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 from sklearn_crossfit import AverageTreatmentEffect, CrossFitWarning, PartiallyLinear
 from tests.inference.parts import (
@@ -20,6 +20,8 @@ from tests.inference.parts import (
     X,
     Y,
     average_effect,
+    by_group,
+    with_few_units,
 )
 
 ZERO = DummyRegressor(strategy="constant", constant=0)
@@ -57,9 +59,16 @@ def test_a_bound_s_error_is_its_response_to_each_cluster_s_weight(name):
 
     base = table(WEIGHTS)
     moved = [table(WEIGHTS * (1 + 1e-6 * (groups == g))) - base for g in range(24)]
-    stderrs = np.linalg.norm(moved, axis=0)[:, :2] / 1e-6
+    sizes = treatment.reshape(N, -1) ** 2
+    if treatment is ARMS:
+        kept = CHANCES[:, : 1 if "att" in name else 3].min(axis=1) >= model.trim
+        inverse = np.eye(3)[ARMS] / CHANCES * kept[:, None]
+        sizes = (inverse[:, 1:] - inverse[:, :1]) ** 2
+        sizes = sizes * CHANCES[:, 1:] ** 2 if "att" in name else sizes
+    sizes = by_group(WEIGHTS[:, None] * sizes, groups)[:, :, None]
+    stderrs, df = with_few_units(np.array(moved)[:, :, :2] / 1e-6, sizes)
     margins = (base[:, 2:4] - base[:, :2]) * [-1, 1]
-    assert_allclose(margins, norm.ppf(0.9) * stderrs, rtol=1e-5)
+    assert_allclose(margins, stats.t.ppf(0.9, df) * stderrs, rtol=1e-5)
 
 
 def test_for_several_doses_the_scale_is_that_of_least_squares():
@@ -80,13 +89,18 @@ def test_in_a_trial_each_arm_s_scale_follows_from_the_shares(estimand):
     )
 
 
-def test_the_bounds_use_the_propensities_as_the_score_clipped_them():
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_clipping_does_not_narrow_the_bounds(estimand):
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=(20_000, 1))
+    treated = rng.random(len(x)) < np.where(x[:, 0], 0.95, 0.5)
+    model = AverageTreatmentEffect(ZERO, LogisticRegression(), estimand=estimand)
+    model.set_params(clip=0.15, random_state=0)
     with pytest.warns(CrossFitWarning, match="overlap"):
-        model = average_effect(TREATED, clip=0.25, outcome_model=ZERO)
-    p = np.clip(model.oof_predictions_["propensity"][0], 0.25, 0.75)
-    weights = TREATED / p - (1 - TREATED) / (1 - p)
-    moment = np.mean(2 / p + 2 / (1 - p) - weights**2)
-    assert_allclose(scale_of(model) ** 2, np.mean(Y**2) * moment)
+        model.fit(x, rng.choice([-1.0, 1.0], len(x)), treatment=treated)
+    p = (np.bincount(x[:, 0], treated) / np.bincount(x[:, 0]))[x[:, 0]]
+    squares = 1 / p / (1 - p) if estimand == "ate" else p / (1 - p) / p.mean() ** 2
+    assert_allclose(scale_of(model) ** 2, squares.mean(), rtol=0.01)
 
 
 @pytest.mark.parametrize(("null", "side"), [(0, "low"), (3, "high")])

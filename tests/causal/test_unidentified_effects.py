@@ -204,12 +204,14 @@ def test_few_clusters_warn_with_their_number(name):
 
 
 def test_clusters_without_weight_do_not_count():
-    with pytest.warns(UserWarning, match="only 19 clusters"):
-        fit("linear", groups=ROW % 40, sample_weight=ROW % 40 < 19)
+    with pytest.warns(UserWarning, match=r"only [78]\.?\d? effective units"):
+        fit("linear", groups=ROW % 40, sample_weight=ROW % 40 < 9)
 
 
-def test_a_cluster_with_most_of_the_rows_warns_with_its_share():
-    with pytest.warns(UserWarning, match=r"single cluster \(group\) has 75%"):
+def test_a_cluster_with_most_of_the_rows_warns():
+    with pytest.warns(
+        UserWarning, match=r"only 1\.\d effective units.*few of the 101 cl"
+    ):
         fit("ate", groups=np.minimum(ROW, 100))
 
 
@@ -222,7 +224,7 @@ def test_a_cluster_with_most_of_the_rows_warns_with_its_share():
     ids=["weight", "outlier"],
 )
 def test_a_row_that_decides_the_estimate_warns(changes):
-    with pytest.warns(UserWarning, match=r"too small: a single row has \d+%"):
+    with pytest.warns(UserWarning, match=r"single row has \d+%|only 1 effective unit"):
         fit("linear", {"treatment_model": DummyRegressor(strategy="median")}, **changes)
 
 

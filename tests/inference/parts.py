@@ -1,6 +1,7 @@
 """A score whose terms are given, so that formulas can be checked on them directly."""
 
 import numpy as np
+import pandas as pd
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 
@@ -45,6 +46,19 @@ def fit_terms(a, b, names=None, **variables):
 def split_dependent(y, g):
     """Two parameters whose estimates move with the folds."""
     return LinearScore(-1, np.column_stack([y + 50 * g**2, y * g + y**2]), ["u", "v"])
+
+
+def with_few_units(sums, leverage):
+    """Return the standard errors and df, from each unit's influence and leverage."""
+    shares, count = leverage / leverage.sum(axis=0), len(leverage)
+    n_units = 1 / (shares**2).sum(axis=0)
+    corrected = ((sums / (1 - shares)) ** 2).sum(axis=0) * (count - 1) / count
+    variances = np.where(n_units < 100, corrected, (sums**2).sum(axis=0))
+    return np.sqrt(variances), np.where(n_units < 100, n_units - 1, np.inf)
+
+
+def by_group(values, groups):
+    return pd.DataFrame(values).groupby(groups).sum().to_numpy()
 
 
 def robust(model, groups=None):

@@ -47,6 +47,7 @@ def test_a_subgroup_s_effect_solves_the_score_on_its_rows(sampling):
     assert_allclose(result.estimate, expected.estimate_)
     assert_allclose(result.covariance, expected.result_.covariance, atol=1e-15)
     assert_allclose(result.influence, expected.result_.influence)
+    assert_allclose(result.df, expected.result_.df)
 
 
 def test_one_subgroup_is_the_whole_over_repetitions_too():
@@ -95,7 +96,6 @@ def test_a_frame_gives_the_combinations_that_occur(model):
         (LABELS[1:], "599 rows, but the estimator was fitted on 600"),
         (np.where(ROW == 7, None, LABELS), "missing .* 1 row, first at position 7"),
         (pd.cut(X[:, 0], [-1, 0, 1]), "missing"),
-        (np.where(ROW < 3, "few", LABELS), "'few' has only 3 rows"),
         (X[:, 0], "only 1 row"),
         ([1, "a"] * 300, "mixes types"),
         ("region", "a value for each training row"),
@@ -108,12 +108,55 @@ def test_bad_labels_are_refused(model, labels, message):
 
 def test_clusters_and_weights_decide_whether_a_subgroup_is_large_enough():
     clustered = fit_terms(-1, Y, groups=GROUPS)
-    with pytest.raises(ValueError, match="True has only 6 clusters"):
-        clustered.effects_by(GROUPS < 6)
-    with pytest.warns(CrossFitWarning, match="fewer than 20 clusters.*True"):
-        clustered.effects_by(GROUPS < 15)
-    with pytest.raises(ValueError, match="'east' has only 0 rows"):
+    with pytest.warns(CrossFitWarning, match="True has only 6 clusters"):
+        assert np.isnan(clustered.effects_by(GROUPS < 6).estimate[True])
+    with pytest.warns(CrossFitWarning, match=r"10 effective units.*True.*only \d\.\d"):
+        clustered.effects_by(GROUPS < 10)
+    with pytest.warns(CrossFitWarning, match="'east' has only 0 rows"):
         fit_terms(-1, Y, sample_weight=LABELS != "east").effects_by(LABELS)
+
+
+@pytest.mark.parametrize(
+    ("tiny", "message"),
+    [(ROW < 3, "'few' has only 3 rows"), (ROW % 50 == 1, "cannot be compared: 'few'")],
+)
+def test_a_tiny_subgroup_gets_nan_and_leaves_the_others_alone(tiny, message):
+    model = AverageTreatmentEffect(Ridge(), 0.5, n_repeats=2, aggregate_repeats=np.mean)
+    model.set_params(random_state=0).fit(X, Y, treatment=TREATED)
+    with pytest.warns(CrossFitWarning, match="'few'") as caught:
+        result = model.effects_by(np.where(tiny, "few", X[:, 0] > 0))
+    assert message in str(caught[-1].message)
+    assert result.summary(joint=True).loc["few"].isna().all()
+    others = result.derive(lambda e: e.dropna())
+    assert_allclose(result.summary(joint=True)[:2], others.summary(joint=True), 1e-6)
+    pseudo = model.estimate_ + N * model.result_.influence.mean(axis=0)[:, 0]
+    assert result.estimate["True"] == pytest.approx(
+        pseudo[~tiny & (X[:, 0] > 0)].mean()
+    )
+    assert np.isnan(result.derive(lambda e: e["few"] - e["True"]).estimate.item())
+    with pytest.raises(ValueError, match="An estimate is NaN"):
+        result.wald_test()
+
+
+@pytest.mark.parametrize(
+    ("question", "argument"),
+    [
+        ("effects_by", Y > 1),
+        ("effects_by", pd.DataFrame({"region": LABELS, "y": pd.qcut(Y, 3)})),
+        ("project", np.column_stack([X[:, 1], np.abs(Y)])),
+    ],
+)
+def test_a_function_of_the_outcome_warns(question, argument):
+    model = PartiallyLinear(Ridge(), Ridge()).fit(X, Y, treatment=TREATED)
+    with pytest.warns(CrossFitWarning, match="function of the outcome"):
+        getattr(model, question)(argument)
+
+
+def test_a_feature_that_all_but_decides_the_outcome_is_no_function_of_it():
+    features = np.column_stack([X, X[:, 0] > 0])
+    model = PartiallyLinear(Ridge(), Ridge())
+    model.fit(features, Y + 100 * features[:, 3], treatment=TREATED)
+    assert model.effects_by(features[:, 3]).estimate.notna().all()
 
 
 def test_a_subgroup_needs_every_arm():

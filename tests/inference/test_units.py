@@ -7,18 +7,22 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_crossfit import Estimates, LinearScore
-from tests.inference.parts import LABELS, WEIGHTS, A, B, N, X, Y, estimator
+from tests.inference.parts import (
+    LABELS,
+    WEIGHTS,
+    A,
+    B,
+    N,
+    X,
+    Y,
+    by_group,
+    estimator,
+    fit_terms,
+    with_few_units,
+)
 
 ROW = np.arange(N)
 SCHOOL = np.searchsorted(np.cumsum(np.arange(1, 35)), ROW, side="right")  # 1 to 34 rows
-
-
-def by_the_rule(influence, leverage, groups):
-    """Return the variance and the degrees of freedom."""
-    sums, sizes = np.bincount(groups, influence), np.bincount(groups, leverage)
-    shares, count = sizes / sizes.sum(), len(sums)
-    variance = (count - 1) / count * ((sums / (1 - shares)) ** 2).sum()
-    return variance, 1 / (shares**2).sum() - 1
 
 
 def means(values, **dependence):
@@ -28,8 +32,7 @@ def means(values, **dependence):
 
 
 def fit_equal(groups):
-    model = estimator(lambda y, g: LinearScore(-1, y, leverage=np.ones(len(y))))
-    return model.fit(X, Y, groups=groups)
+    return fit_terms(-1, Y, groups=groups)
 
 
 def test_equal_groups_give_student_s_test_of_their_means():
@@ -55,7 +58,7 @@ def test_a_test_refuses_more_restrictions_than_the_units_carry():
         means(values, groups=SCHOOL).wald_test()
 
 
-@pytest.mark.parametrize("stated", [X[:, 0] ** 2], ids=["stated"])
+@pytest.mark.parametrize("stated", [None, X[:, 0] ** 2], ids=["abs(a)", "stated"])
 def test_a_score_and_its_subgroups_follow_the_rule(stated):
     def target(row, g):
         leverage = None if stated is None else stated[row]
@@ -67,9 +70,12 @@ def test_a_score_and_its_subgroups_follow_the_rule(stated):
         w, theta = WEIGHTS * rows, result.estimate.iloc[j]
         influence = w * (A[:, 0] * theta + Y) / (w @ A[:, 0])
         leverage = w * (-A[:, 0] if stated is None else stated)
-        found = result.stderr.iloc[j] ** 2, result.df.iloc[j]
-        assert_allclose(found, by_the_rule(influence, leverage, SCHOOL))
-    assert model.stderr_ == pytest.approx(model.result_.stderr.item())
+        found = result.stderr.iloc[j], result.df.iloc[j]
+        expected = with_few_units(*(by_group(v, SCHOOL) for v in (influence, leverage)))
+        assert_allclose(found, np.ravel(expected))
+    pd.testing.assert_frame_equal(model.summary(), model.result_.summary())
+    assert model.confint() == tuple(model.result_.confint().iloc[0])
+    assert f"{model.result_.df.item():.2f}" in str(model.report())
 
 
 def test_a_projection_has_the_errors_of_leaving_out_each_group():

@@ -42,6 +42,7 @@ def average_effects(
     observation: np.ndarray | None,
     coding: Coding,
     sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
 ) -> LinearScore:
     """Each outcome's contrasts with the control, and then the means behind them."""
     y, method = as_columns(y), coding.method
@@ -50,12 +51,13 @@ def average_effects(
     boost = np.ones(y.shape)
     if observed is not None and observation is not None:
         boost = observation_weights(observed, observation, treatment, coding)
-    terms, among = np.empty((2, *y.shape, len(means)))  # by row, outcome and mean
+    # By row, outcome and mean.
+    terms, among, squares = np.empty((3, *y.shape, len(means)))
     for j, k in np.ndindex(terms.shape[1:]):
         mean = means[k]._replace(inverse=means[k].inverse * boost[:, j])
         predicted = outcome.reshape(*y.shape, -1)[:, j, mean.arm]
         terms[:, j, k] = terms_of(mean, y[:, j], predicted, method, weights)
-        among[:, j, k] = mean.among
+        among[:, j, k], squares[:, j, k] = mean.among, mean.inverse**2
     k = len(coding.treatment.names)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
@@ -63,7 +65,11 @@ def average_effects(
 
     b = joined(terms[..., -k:] - terms[..., :-k], terms)
     is_everyone = coding.estimand == "ate" and not coding.trim
-    return LinearScore(-1 if is_everyone else -joined(among[..., -k:], among), b)
+    a = -1 if is_everyone else -joined(among[..., -k:], among)
+    if sample_weight is None and groups is None:
+        return LinearScore(a, b)
+    leverage = joined(squares[..., -k:] + squares[..., :-k], squares)
+    return LinearScore(a, b, leverage=leverage)
 
 
 @documented
@@ -205,7 +211,9 @@ class AverageTreatmentEffect(WithSensitivity):
             )
         return facts
 
-    def contrast(self, scale: str = "difference", control: Any = None) -> Estimates:
+    def contrast(
+        self, scale: str = "difference", control: Any = None, by: Any = None
+    ) -> Estimates:
         """Compare each arm's mean outcome with that of one arm, without a new fit.
 
         Parameters
@@ -216,13 +224,20 @@ class AverageTreatmentEffect(WithSensitivity):
         control : scalar, default=None
             The arm to compare with. None is the control of the fit, which is the only
             choice for the effect on the treated.
+        by : array-like or data frame, default=None
+            Subgroups to compare within, as for :meth:`effects_by`.
 
         Returns
         -------
         Estimates
-            Named as in "b vs a", and with several outcomes (outcome, effect).
+            Named as in "b vs a", and with several outcomes (outcome, effect). With
+            ``by``, named as by :meth:`effects_by`.
         """
-        return compare_means(self._scores(), self._coding, scale, control)
+        if by is None:
+            means = self.auxiliary_estimates()
+        else:
+            means = self._training_rows().by_subgroup(by, self.auxiliary_estimates)
+        return compare_means(means, self._coding, scale, control)
 
     def _read_coding(self, data: Dataset | None) -> Coding:
         check_choice("estimand", self.estimand, ["ate", "att"])

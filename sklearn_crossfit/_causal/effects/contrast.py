@@ -1,30 +1,30 @@
 """Comparing the arms' means with another control, or on another scale."""
 
 from collections.abc import Hashable
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._inference.estimates import Estimates, assemble
-from ..._inference.influence import chained, influence_of
-from ..._inference.row_scores import RowScores, influences
-from ..._messages import check_choice, listing, quote
+from ..._inference.derived import contrasts
+from ..._inference.estimates import Estimates
+from ..._inference.names import as_index
+from ..._messages import check_choice, listing, quote, warn
 from ..coding import Coding
 
 _QUANTITIES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
 
 def compare_means(
-    scores: RowScores, coding: Coding, scale: str, control: Any
+    means: Estimates, coding: Coding, scale: str, control: Any
 ) -> Estimates:
     """Compare the arms' means, which are the score's auxiliary columns."""
     check_choice("scale", scale, _QUANTITIES)
     pairs, owners = _pairs(
         coding.treatment.arms or [], control, coding.estimand == "att"
     )
-    columns = slice(len(scores["names"]), None)
     signs: np.ndarray = np.zeros((len(pairs), len(owners)))
     for row, pair in zip(signs, pairs, strict=True):
         row[list(pair)] = 1, -1
@@ -36,16 +36,13 @@ def compare_means(
             product(coding.outcomes, names), names=["outcome", "effect"]
         )
         means_of = [f"{quote(y)} in {arm}" for y in coding.outcomes for arm in means_of]
-    values, slopes = _transformed(scores["estimates"][:, columns], scale, means_of)
-    influence = influence_of(influences(scores, columns), scores["clusters"])
-    return assemble(
-        values @ signs.T,
-        chained(influence, signs * slopes[:, None, :]),
-        names,
-        scores["aggregator"],
+    return contrasts(
+        means,
+        signs,
+        as_index(names),
+        partial(_transformed, scale=scale, means_of=means_of),
         log=scale != "difference",
         quantity=_QUANTITIES[scale],
-        note=scores["note"],
     )
 
 
@@ -78,11 +75,17 @@ def _transformed(
     ceiling, allowed = np.inf, "positive"
     if scale == "odds_ratio":
         ceiling, allowed = 1 - 1e-12, "between 0 and 1, as for a binary outcome"
-    for r, j in np.argwhere((means <= 0) | (means >= ceiling)):
-        raise ValueError(
+    is_bad = (means <= 0) | (means >= ceiling)
+    undefined = is_bad.any(axis=(0, 2))  # by subgroup
+    for r, level, j in np.argwhere(is_bad)[:1]:
+        text = (
             f"scale={scale!r} needs mean outcomes that are {allowed}, but that of "
-            f"{means_of[j]} is {means[r, j]:.3g}. Use scale='difference'."
+            f"{means_of[j]} is {means[r, level, j]:.3g}"
         )
+        if undefined.all():
+            raise ValueError(f"{text}. Use scale='difference'.")
+        warn(f"{text} in a subgroup, which gets NaN. Merge it, or use 'difference'.")
+    means = np.where(undefined[:, None], np.nan, means)
     if scale == "ratio":
         return np.log(means), 1 / means
     return np.log(means / (1 - means)), 1 / (means * (1 - means))

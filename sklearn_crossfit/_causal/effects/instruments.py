@@ -1,10 +1,15 @@
 """Whether the instruments move the treatment enough."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import NotFittedError
 
-from ..._inference.influence import cluster_sums, weighted
+from ..._data.dataset import Dataset
+from ..._inference.given import read_dependence
+from ..._inference.influence import influence_of
+from ..._inference.units import weighted
 from ..base import CausalEstimator
 from ..coding import Coding
 from ..formulas import dose_residuals, slopes
@@ -23,12 +28,19 @@ def robust_wald(
     regressors = weighted(columns, weights)
     regressors = regressors / np.linalg.norm(regressors, axis=0)
     moments = regressors * (values - columns @ slopes(values, columns, weights))
-    if groups is not None:
-        moments = cluster_sums(moments, pd.factorize(groups)[0])
-    total, spread = regressors.T @ values[:, 0], moments.T @ moments
-    if not spread.any():
-        return np.inf
-    return float(total @ np.linalg.lstsq(spread, total, rcond=None)[0])
+    is_plain = weights is None and groups is None
+    spreads = influence_of(
+        [moments],
+        read_dependence(groups, None, len(values)),
+        leverage=None if is_plain else [regressors * columns],
+    )["products"][0]
+    total = regressors.T @ values[:, 0]
+    found = (
+        total @ np.linalg.lstsq(own, total, rcond=None)[0]
+        for own in spreads
+        if own.any()
+    )
+    return float(min((f for f in found if f >= 0), default=np.inf))
 
 
 def linear_first_stage(
@@ -107,6 +119,13 @@ class Instrumented(CausalEstimator):
     """An estimator whose treatment is moved by an instrument."""
 
     required_variables = ("y", "treatment", "instrument")
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """Quote the median F in the warning, in place of one repetition's."""
+        super().conclude(data, measures)
+        for own in measures["first_stage_f"]:
+            old, new = (f"first-stage F is {f:.2f}" for f in (own, self._first_stage_f))
+            self.warnings_: list[str] = [t.replace(old, new) for t in self.warnings_]
 
     @property
     def first_stage_f_(self) -> float:

@@ -50,12 +50,17 @@ def late_score(
     uptake: np.ndarray,
     propensity: np.ndarray,
     coding: Coding,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
 ) -> LinearScore:
     """The instrument's effect on the outcome, over its effect on the treatment."""
     chances = per_arm(propensity, coding.instrument.floors)
     on_treatment = effect_on_uptake(treatment, instrument, uptake, propensity, coding)
     on_outcome = against_control(doubly_robust(y, instrument, outcome, chances))
-    return LinearScore(-on_treatment, on_outcome)
+    if sample_weight is None and groups is None:
+        return LinearScore(-on_treatment, on_outcome)
+    own_chance = chances[np.arange(len(y)), instrument]
+    return LinearScore(-on_treatment, on_outcome, leverage=own_chance**-2.0)
 
 
 def uptake_varies(

@@ -49,6 +49,11 @@ def read_rows(
             form = f"the learner's {column}_column=..."
             raise ValueError(missing_variable("evaluate_effects", name, form))
     check_complete("y", data.variables["y"])
+    if np.ndim(data.variables.get("groups")) > 1:
+        raise ValueError(
+            "evaluate_effects takes one column of groups, since its folds follow one "
+            "another. Pass the coarser one."
+        )
     treatment = data.variables["treatment"]
     if isinstance(inner, MetaLearner):
         is_frozen = isinstance(learner, FrozenEstimator)

@@ -14,13 +14,22 @@ from ..._data.dataset import Dataset
 from ..._data.variables import as_variable
 from ..._inference.row_scores import check_rows
 from ..._learners import is_estimator
-from ..._messages import CrossFitWarning, check_run_options, recording
-from ..effects.average_effect import AverageTreatmentEffect
+from ..._messages import (
+    CrossFitWarning,
+    check_run_options,
+    counted,
+    quote,
+    recording,
+    warn,
+)
+from ..effects.average_effect import AverageTreatmentEffect, average_effects
+from ..subgroups import count_events
 from .arguments import as_priorities, check_arguments, known_probability, read_rows
 from .report import EffectReport, make_report
 from .statistics import Scored
 from .wrappers import fit_and_predict
 
+_FEW_EVENTS = 10  # in an arm, among the rows that are ranked
 _NEGLIGIBLE = 1e-6  # of the scores' spread; single precision has errors this large
 
 
@@ -41,9 +50,10 @@ def evaluate_effects(
 ) -> EffectReport:
     """Test whether predicted effects tell who benefits.
 
-    The rows are split into folds. Each fold but the first is ranked by a clone of the
-    learner that was trained on the folds before it, and rows are compared only within
-    their fold (Wager 2024, "Sequential validation of treatment heterogeneity"). The
+    The rows are split into folds. Each later fold is ranked by a clone of the learner
+    that was trained on the folds before it, and rows are compared only within their
+    fold (Wager 2024, "Sequential validation of treatment heterogeneity"). The first
+    fold only trains, as do the next ones until the learner has enough to fit. The
     yardstick is each row's cross-fitted doubly robust score, so like
     :class:`AverageTreatmentEffect` it needs no confounding beyond ``X``.
 
@@ -129,16 +139,22 @@ def evaluate_effects(
     else:
         parts = yardstick.folds_[0] - 1
         given = {name: as_variable(name, given[name], n_rows) for name in given}
-        priorities = _in_sequence(learner, X, given, parts, n_effects, seed, n_jobs)
+        priorities, parts = _in_sequence(
+            learner, X, given, parts, n_effects, seed, n_jobs
+        )
         how = (
             f"{(parts >= 0).sum():,} of {n_rows:,} rows were ranked, each within its "
             "fold by a clone trained on the folds before it. The average uses all rows."
         )
-    scored = _score(yardstick, data, priorities, parts)
+    with recording(doubts):
+        _check_events(yardstick, parts)
+    scored, leverage = _score(yardstick, data, priorities, parts)
     for arm in scored.values():
         # An array may be in any unit, but a learner's effects are in that of y.
         _level(arm, _NEGLIGIBLE * arm.scores.std() * is_estimator(learner))
-    return make_report(scored, float(cost), [how, *doubts, *yardstick.warnings_])
+    return make_report(
+        scored, leverage, float(cost), [how, *doubts, *yardstick.warnings_]
+    )
 
 
 def _seed(random_state: Any) -> int:
@@ -155,24 +171,50 @@ def _in_sequence(
     n_effects: int,
     seed: int,
     n_jobs: int | None,
-) -> np.ndarray:
-    """Predict each part's effects with a clone that is trained on the parts before."""
-    numbers = range(parts.max() + 1)
-    tests = [np.flatnonzero(parts == number) for number in numbers]
-    X = containers.as_table(X)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predict each part's effects with a clone that is trained on the parts before.
+
+    The first parts may be too small to train on. Return the priorities, and the parts
+    with -1 for those that are not ranked.
+    """
+    X, last = containers.as_table(X), parts.max()
+
+    def arguments(number: int) -> tuple[Any, ...]:
+        train, test = np.flatnonzero(parts < number), np.flatnonzero(parts == number)
+        return learner, X, given, train, test, seed
+
     with warnings.catch_warnings():
         # The test is valid however poor a clone is, and the yardstick judges the data.
         warnings.simplefilter("ignore", CrossFitWarning)
-        predictions = Parallel(n_jobs)(
-            delayed(fit_and_predict)(
-                learner, X, given, np.flatnonzero(parts < number), tests[number], seed
-            )
-            for number in numbers
-        )
+        for first in range(last + 1):
+            try:
+                predictions = Parallel(n_jobs)(
+                    delayed(fit_and_predict)(*arguments(number))
+                    for number in range(first, last + 1)
+                )
+                break
+            except ValueError:
+                if first >= last / 2:
+                    raise
     priorities = np.zeros((len(parts), n_effects))
-    for rows, values in zip(tests, predictions, strict=True):
-        priorities[rows] = as_priorities(values, len(rows), n_effects)
-    return priorities
+    for number, values in enumerate(predictions, first):
+        rows = parts == number
+        priorities[rows] = as_priorities(values, int(rows.sum()), n_effects)
+    return priorities, np.where(parts < first, -1, parts)
+
+
+def _check_events(yardstick: AverageTreatmentEffect, parts: np.ndarray) -> None:
+    """The scores of an arm with few events are too skewed for a normal interval."""
+    rows, arms = yardstick._training_rows(), yardstick.arms_ or []
+    judged, treatment = rows.used & (parts >= 0), rows.exposures["treatment"][0]
+    counts = count_events(rows.y[judged], treatment[judged], len(arms))
+    if counts.min() < _FEW_EVENTS:
+        warn(
+            "The outcome is rare: the rows that are judged have only "
+            f"{counted(int(counts.min()), 'event')} in the arm "
+            f"{quote(arms[counts.argmin()])}. With under {_FEW_EVENTS}, the tests "
+            "often find differences that are not there. Use more rows."
+        )
 
 
 def _level(arm: Scored, noise: float) -> None:
@@ -188,17 +230,28 @@ def _score(
     data: Dataset,
     priorities: np.ndarray,
     parts: np.ndarray,
-) -> dict[Hashable, Scored]:
+) -> tuple[dict[Hashable, Scored], np.ndarray | None]:
+    """Return each arm's doubly robust scores, and the rows' leverage if it matters."""
     weights = data.variables.get("sample_weight", np.ones(data.n_rows))
     clusters = pd.factorize(data.variables.get("groups", np.arange(data.n_rows)))[0]
-    # A row's influence on the average is its share of the weight, times how far its
-    # doubly robust score is from that average.
-    result, shares = yardstick.result_, np.where(weights, weights, 1) / weights.sum()
-    scores = result.estimate.to_numpy() + result.influence[0] / shares[:, None]
-    classes = yardstick._coding.classes
+    rows, coding = yardstick._repetitions()[0], yardstick._coding
+    score = average_effects(
+        rows["y"],
+        rows["treatment"],
+        rows["outcome"],
+        rows["propensity"],
+        None,
+        None,
+        coding,
+        sample_weight=rows.get("sample_weight"),
+        groups=data.variables.get("groups"),
+    )
+    scores, leverage = score.b, score.leverage
+    classes = coding.classes
     if classes and not isinstance(classes[0], str):
         scores *= classes[1] - classes[0]  # from a probability to the units of y
-    return {
+    scored = {
         name: Scored(priorities[:, arm], scores[:, arm], weights, parts, clusters)
-        for arm, name in enumerate(result.estimate.index)
+        for arm, name in enumerate(yardstick.summary().index)
     }
+    return scored, None if leverage is None else leverage * weights[:, None]

@@ -72,12 +72,15 @@ class Ranking:
         estimates = np.array([step @ (gain / share), step @ gain])
         return estimates, self._influence(np.column_stack([autoc, qini]))
 
+    def picked(self, shares: np.ndarray) -> np.ndarray:
+        """Return the part of each row that is in each top share, with shape (n, k)."""
+        start, mass = self.edges[self.block, None], self.masses[self.block, None]
+        return np.asarray(np.clip((shares - start) / mass, 0, 1))
+
     def gains_at(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gain of treating each top share, over treating it at random."""
-        start, mass = self.edges[self.block, None], self.masses[self.block, None]
-        picked = np.clip((shares - start) / mass, 0, 1)
         low, high = (np.clip(shares + h, 0, 1) for h in (-_BANDWIDTH, _BANDWIDTH))
         at_cut = (self._gain(high) - self._gain(low)) / (high - low)
         excess = (self.scores - self.mean)[:, None]
-        derivatives = picked * (excess - at_cut) - shares * excess
+        derivatives = self.picked(shares) * (excess - at_cut) - shares * excess
         return self._gain(shares), self._influence(derivatives)

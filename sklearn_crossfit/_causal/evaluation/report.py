@@ -9,8 +9,9 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from ..._inference.estimates import Estimates, make_estimates
+from ..._inference.estimates import Estimates, assemble
 from ..._inference.estimates_view import table_html, table_text, without_formulas
+from ..._inference.influence import influence_of
 from ..._inference.pooling import summary_table
 from ..._stored import FORMAT, check_format
 from . import statistics as stats
@@ -26,7 +27,7 @@ class _State(TypedDict):
 
     format: int
     effects: list[Hashable]  # each arm against the control
-    statistics: pd.DataFrame  # this and the curve: estimate and stderr, arm after arm
+    statistics: pd.DataFrame  # this and the curve: estimate, stderr and df, by arm
     curve: pd.DataFrame
     by_quartile: Estimates
     notes: list[str]
@@ -55,24 +56,24 @@ class EffectReport:
     """
 
     def __init__(self, state: _State) -> None:
-        self._state = state
+        self._contents = state
 
     def __getstate__(self) -> _State:
-        return self._state
+        return self._contents
 
     def __setstate__(self, state: _State) -> None:
         check_format(state["format"])
-        self._state = state
+        self._contents = state
 
     @property
     def by_quartile(self) -> Estimates:
         """The effect in each quartile of the prediction, from 1 (lowest) to 4."""
-        return self._state["by_quartile"]
+        return self._contents["by_quartile"]
 
     @property
     def notes(self) -> list[str]:
         """How the rows were judged, why any number is missing, and any warnings."""
-        return list(self._state["notes"])
+        return list(self._contents["notes"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the statistics, each with a two-sided test against zero.
@@ -96,7 +97,7 @@ class EffectReport:
             The columns are ``estimate``, ``stderr``, ``z``, ``p_value``, ``ci_low``
             and ``ci_high``.
         """
-        return _table(self._state["statistics"], level)
+        return _table(self._contents["statistics"], level)
 
     def targeting_curve(self, level: float = 0.95) -> pd.DataFrame:
         """Return how far the effect among the highest predictions exceeds the average.
@@ -111,7 +112,7 @@ class EffectReport:
         DataFrame
             As :meth:`summary`, with a row for each ``share`` treated: 0.05, ..., 1.
         """
-        return _table(self._state["curve"], level)
+        return _table(self._contents["curve"], level)
 
     def plot(self, axes: Any = None, *, level: float = 0.95) -> Any:
         """Draw the effect by quartile, and the targeting curve.
@@ -139,7 +140,7 @@ class EffectReport:
         return plot_targeting(arms, level, axes)
 
     def _by_effect(self, table: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
-        effects = self._state["effects"]
+        effects = self._contents["effects"]
         if len(effects) == 1:
             return {effects[0]: table}
         return {name: table.xs(name) for name in effects}
@@ -161,8 +162,9 @@ class EffectReport:
 
 
 def _table(measured: pd.DataFrame, level: float) -> pd.DataFrame:
-    estimate, stderr = measured.to_numpy().T
-    table = summary_table(measured.index, estimate, stderr, level)
+    estimate, stderr = measured[["estimate", "stderr"]].to_numpy().T
+    df = measured.get("df", np.inf)  # formats 1 and 2 have none
+    table = summary_table(measured.index, estimate, stderr, level, df)
     # Zero by construction, as when all rows are tied, is no evidence against zero.
     table.loc[(estimate == 0) & (stderr == 0), ["z", "p_value"]] = 0.0, 1.0
     return table
@@ -182,31 +184,47 @@ def _conclusion(tests: pd.DataFrame) -> str:
 
 
 def make_report(
-    arms: Mapping[Hashable, Scored], cost: float, notes: Sequence[str]
+    arms: Mapping[Hashable, Scored],
+    leverage: np.ndarray | None,
+    cost: float,
+    notes: Sequence[str],
 ) -> EffectReport:
+    """`leverage` is each row's in each arm's average; None for plain rows."""
     clusters = next(iter(arms.values())).clusters
+    emphases = [
+        stats.emphases(own, cost) for own in arms.values() if leverage is not None
+    ]
 
     def measure(
-        function: Callable[[Scored], Measured], labels: Any, name: str
+        position: int, function: Callable[[Scored], Measured], labels: Any, name: str
     ) -> Estimates:
         estimates, influence = zip(*map(function, arms.values()), strict=True)
         index = pd.Index(labels, name=name)
         if len(arms) > 1:
             levels = [list(arms), labels]
             index = pd.MultiIndex.from_product(levels, names=["effect", name])
-        row, columns = np.concatenate(estimates), np.hstack(influence)
-        return make_estimates(row[None], [columns], index, clusters, quantity="effect")
+        sizes = None
+        if leverage is not None:
+            sizes = [
+                np.hstack(
+                    [e[position] * leverage[:, [j]] for j, e in enumerate(emphases)]
+                )
+            ]
+        factors = influence_of([np.hstack(influence)], clusters, leverage=sizes)
+        return assemble(
+            np.hstack(estimates)[None], factors, index, "median", quantity="effect"
+        )
 
     def plain(result: Estimates) -> pd.DataFrame:
-        return pd.DataFrame({"estimate": result.estimate, "stderr": result.stderr})
+        return pd.concat([result.estimate, result.stderr, result.df], axis=1)
 
     statistics = partial(stats.statistics, cost=cost)
     state = _State(
         format=FORMAT,
         effects=list(arms),
-        statistics=plain(measure(statistics, stats.STATISTICS, "statistic")),
-        curve=plain(measure(stats.targeting_curve, stats.SHARES, "share")),
-        by_quartile=measure(stats.quartile_effects, stats.QUARTILES, "quartile"),
+        statistics=plain(measure(0, statistics, stats.STATISTICS, "statistic")),
+        by_quartile=measure(1, stats.quartile_effects, stats.QUARTILES, "quartile"),
+        curve=plain(measure(2, stats.targeting_curve, stats.SHARES, "share")),
         notes=[*notes, *_reasons(arms, cost)],
     )
     return EffectReport(state)

@@ -68,6 +68,23 @@ def targeting_curve(scored: Scored) -> Measured:
     return gains / SHARES, influence / SHARES
 
 
+def emphases(scored: Scored, cost: float) -> list[np.ndarray]:
+    """Return the squared weight of each row's score in each of the numbers above.
+
+    The slope and the areas allow for their own weights, so there all rows are equal.
+    """
+    top = np.zeros((len(scored.scores), len(SHARES) + 1))
+    for rows in scored.each_part():
+        top[rows, 1:] = Ranking(*scored.take(rows)[:3]).picked(SHARES)
+    ranked = top[:, -1]
+    treated = ranked * (scored.priorities > cost)
+    return [
+        np.column_stack([np.ones(len(top)), ranked, ranked, ranked, treated]),
+        np.diff(top[:, ::-5]) ** 2,
+        ranked[:, None] * (top[:, 1:] / SHARES - 1) ** 2,
+    ]
+
+
 def _mean(values: np.ndarray, weights: np.ndarray) -> Measured:
     shares = weights / weights.sum()
     mean = shares @ values
@@ -80,7 +97,7 @@ def _areas(part: Scored) -> Measured:
     count = codes.max() + 1
     if not 1 < count <= min(_FEW_CLUSTERS, len(codes) - 1):
         return estimates, influence
-    # One cluster can fill the top ranks, and a derivative then understates its pull.
+    # One cluster can fill the top ranks, which no correction by leverage makes up for.
     # So each cluster's total becomes what leaving it out does (the jackknife).
     others = (part.take(codes != code) for code in range(count))
     without = np.array([Ranking(*rest[:3]).areas()[0] for rest in others])

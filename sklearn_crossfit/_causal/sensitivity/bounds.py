@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import ndtri
 
 from ..._inference.aggregation import Aggregator
-from ..._inference.influence import influence_of, per_unit
-from ..._inference.names import as_index
-from ..._inference.pooling import check_level, pooled
-from ..._inference.row_scores import RowScores, influences
+from ..._inference.derived import covariances_with
+from ..._inference.estimates import Estimates
+from ..._inference.pooling import check_level, critical_value, pooled
+from ..._inference.units import per_unit
 
 COLUMNS = ["lower", "upper", "ci_low", "ci_high"]
 COLUMNS += ["robustness_value", "robustness_value_ci"]
@@ -46,15 +45,22 @@ class Bounds(NamedTuple):
     """One parameter's bounds, as functions of the strength of confounding."""
 
     estimates: np.ndarray  # (R, 2): the parameter, and sigma * nu
-    covariances: np.ndarray  # (R, 2, 2)
+    covariances: np.ndarray  # (R, c, 2, 2); the largest of the c variances counts
+    df: float
     aggregator: Aggregator
+
+    def z(self, level: float) -> float:
+        """Return the critical value of a one-sided interval."""
+        return float(critical_value(level, self.df))
 
     def at(self, strength: np.ndarray | float, z: float = 0.0) -> np.ndarray:
         """Return the upper bound plus z standard errors; below zero, the lower."""
         s, (theta, scale), cov = np.ravel(strength), self.estimates.T, self.covariances
         values = theta[:, None] + scale[:, None] * s
-        variances = cov[:, 0, :1] + 2 * s * cov[:, 0, 1:] + s**2 * cov[:, 1, 1:]
-        bound, stderr = pooled(values, np.sqrt(np.abs(variances)), self.aggregator)
+        variances = cov[..., 0, :1] + 2 * s * cov[..., 0, 1:] + s**2 * cov[..., 1, 1:]
+        bound, stderr = pooled(
+            values, np.sqrt(np.abs(variances.max(axis=1))), self.aggregator
+        )
         return np.reshape(bound + z * stderr, np.shape(strength))
 
     def side(self, null: float) -> int:
@@ -76,23 +82,21 @@ class Bounds(NamedTuple):
 
 
 def bounds_of(
-    scores: RowScores, moments: Iterable[tuple[Moment, Moment]]
+    result: Estimates,
+    repeats: np.ndarray,
+    moments: Iterable[tuple[Moment, Moment]],
+    aggregator: Aggregator,
 ) -> list[Bounds]:
-    """Combine each repetition's squared sigma and nu with the estimates."""
-    k, estimates, terms = len(scores["names"]), [], []
-    for theta, influence, (sigma2, nu2) in zip(
-        scores["estimates"], influences(scores, slice(k)), moments, strict=True
-    ):
-        scale = np.broadcast_to(np.sqrt(sigma2.value * nu2.value), k)
+    """Combine each repetition's squared sigma and nu with its estimates, (R, k)."""
+    k, scales, terms = repeats.shape[1], [], []
+    for sigma2, nu2 in moments:
+        scales.append(np.broadcast_to(np.sqrt(sigma2.value * nu2.value), k))
         change = sigma2.influence * nu2.value + sigma2.value * nu2.influence
-        estimates.append(np.hstack([theta[:k], scale]))
-        terms.append(np.hstack([influence, per_unit(change, 2 * scale)]))
-    products = influence_of(terms, scores["clusters"])["products"][:, 0]
+        terms.append(per_unit(change, 2 * scales[-1]))
+    estimates, products = np.hstack([repeats, scales]), covariances_with(result, terms)
     return [
-        Bounds(
-            np.array(estimates)[:, j::k], products[:, j::k, j::k], scores["aggregator"]
-        )
-        for j in range(k)
+        Bounds(estimates[:, j::k], products[..., j::k, j::k], df, aggregator)
+        for j, df in enumerate(result.df)
     ]
 
 
@@ -124,22 +128,25 @@ def check_scenario(
 
 
 def sensitivity_table(
-    scores: RowScores,
+    names: pd.Index,
+    caption: str | None,
     bounds: list[Bounds],
     strength: float,
     rho: float,
     level: float,
     null: float,
 ) -> pd.DataFrame:
-    z = float(ndtri(level))
     rows = [
         [
             own.at(side * strength, side * margin)
-            for margin in (0, z)
+            for margin in (0, own.z(level))
             for side in (-1, 1)
         ]
-        + [equal_share(own.strength_to_reach(null, margin), rho) for margin in (0, z)]
+        + [
+            equal_share(own.strength_to_reach(null, margin), rho)
+            for margin in (0, own.z(level))
+        ]
         for own in bounds
     ]
-    columns = pd.Index(COLUMNS, name=scores["note"])
-    return pd.DataFrame(np.array(rows), as_index(scores["names"]), columns)
+    columns = pd.Index(COLUMNS, name=caption)
+    return pd.DataFrame(np.array(rows), names, columns)

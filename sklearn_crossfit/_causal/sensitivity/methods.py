@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..._display.style import title
+from ..._inference.estimates import Estimates
 from ..._messages import quote, suggestion
 from ..base import CausalEstimator
 from .bounds import (
@@ -67,8 +67,15 @@ class WithSensitivity(CausalEstimator):
         """
         check_scenario(outcome_share, treatment_share, rho, level, null)
         strength = float(strength_of(outcome_share, treatment_share, rho))
+        result = self.result_
         return sensitivity_table(
-            self._scores(), self._bounds(), strength, rho, level, null
+            result.estimate.index,
+            self.caption_,
+            self._bounds(result),
+            strength,
+            rho,
+            level,
+            null,
         )
 
     def plot_sensitivity(
@@ -105,14 +112,15 @@ class WithSensitivity(CausalEstimator):
             raise ValueError(
                 "With rho=0 no confounder moves the bound. Pass another rho."
             )
-        names = list(self._scores()["names"])
+        result = self.result_
+        names = list(result.estimate.index)
         parameter = names[0] if parameter is None else parameter
         if parameter not in names:
             raise ValueError(
                 f"There is no parameter {quote(parameter)}."
                 + suggestion(parameter, names)
             )
-        bounds = self._bounds()[names.index(parameter)]
+        bounds = self._bounds(result)[names.index(parameter)]
         robustness = equal_share(bounds.strength_to_reach(null, 0), rho)
         largest = max(outcome_share, treatment_share)
         end = max(min(2 * max(robustness, largest, 0.005), 0.95), largest)
@@ -123,7 +131,7 @@ class WithSensitivity(CausalEstimator):
         return plot_contours(
             shares,
             bounds.at(strengths),
-            bounds.at(strengths, side * ndtri(level)),
+            bounds.at(strengths, side * bounds.z(level)),
             (outcome_share, treatment_share),
             f"{'Lower' if side < 0 else 'Upper'} bound on the effect: "
             + title(parameter),
@@ -136,5 +144,6 @@ class WithSensitivity(CausalEstimator):
         """Yield each repetition's mean squared residual and Riesz representer."""
         raise NotImplementedError
 
-    def _bounds(self) -> list[Bounds]:
-        return bounds_of(self._scores(), self._moments())
+    def _bounds(self, result: Estimates) -> list[Bounds]:
+        repeats = np.asarray(self.repeat_estimates_).reshape(self.n_repeats_done_, -1)
+        return bounds_of(result, repeats, self._moments(), self._aggregator)

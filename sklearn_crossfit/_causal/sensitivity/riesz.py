@@ -6,6 +6,7 @@ whose product with the outcome has the effect as its mean.
 
 import numpy as np
 
+from ..._inference.units import per_unit
 from ..._messages import warn
 from ..coding import Coding
 from ..formulas import as_columns, dose_residuals, indicators, per_arm, untrimmed
@@ -45,7 +46,8 @@ def average_effect_moments(
     """The arrays here have a row, an outcome and an arm as their three axes."""
     y, arms = as_columns(seen["y"]), seen["treatment"]
     stays = untrimmed(seen["propensity"], coding)[:, None, None]
-    own, control = _weights_by_arm(seen, coding, stays)
+    chances = per_arm(seen["propensity"], coding.treatment.floors)
+    own, control = _weights_by_arm(seen, chances, coding, stays)
     in_arm = indicators(arms, own.shape[2] + 1)[:, None, :]
     observed = seen["observed"].reshape(*y.shape, 1) if coding.has_missing else 1
     population = stays * (in_arm[..., 1:] if coding.estimand == "att" else 1)
@@ -58,30 +60,44 @@ def average_effect_moments(
     squares = observed * (in_arm[..., 1:] * own - in_arm[..., :1] * control) ** 2
     expected = population * (own + control)
     moment = mean(2 * expected - squares)
+    # That falls short by the mean square of what clipping took from the weights. The
+    # rows cannot tell a chance below 1/n from zero.
+    floors = [min(floor, 1 / len(y)) for floor in coding.treatment.floors or []]
+    whole = _weights_by_arm(seen, per_arm(seen["propensity"], floors), coding, stays)
+    pairs = zip(whole, (own, control), strict=True)
+    lost = mean(
+        population * sum(per_unit(np.maximum(w - c, 0) ** 2, w) for w, c in pairs)
+    )
     if (moment.value <= 0).any():
         warn(
             "The propensity model fits so badly that the debiased mean square of the "
             "weights is not positive, so the bounds use the plain one. Use a smoother "
             "propensity model."
         )
-        pairs = zip(moment, mean(squares), strict=True)
-        moment = Moment(*(np.where(moment.value > 0, *pair) for pair in pairs))
+        both = zip(moment, mean(squares), strict=True)
+        moment = Moment(*(np.where(moment.value > 0, *pair) for pair in both))
     elif (moment.value < _LEAST_AGREEMENT * mean(expected).value).any():
         warn(
             "A few rows with extreme weights pull the debiased mean square of the "
             "weights below half of what the propensities imply, so these bounds are "
             "likely too narrow. Raise clip or trim, or use a smoother propensity model."
         )
-    share = mean(population)
+    elif (lost.value > moment.value).any():
+        warn(
+            "Most of the weights' mean square comes from propensities beyond clip, "
+            "which the rows say little about, so the width of these bounds is "
+            "uncertain. Set trim to leave such rows out, or use a smoother model."
+        )
+    moment, share = Moment(*map(np.add, moment, lost)), mean(population)
     noise = mean(stays * observed * (y - predicted)[:, :, None] ** 2)
     return noise, ratio_of(ratio_of(moment, share), share)
 
 
 def _weights_by_arm(
-    seen: dict[str, np.ndarray], coding: Coding, stays: np.ndarray
+    seen: dict[str, np.ndarray], chances: np.ndarray, coding: Coding, stays: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weight that each row would have in each arm, and as its control."""
-    chances = per_arm(seen["propensity"], coding.treatment.floors)[:, None, :]
+    chances = chances[:, None, :]
     with np.errstate(divide="ignore", invalid="ignore"):
         own, control = 1 / chances[..., 1:], 1 / chances[..., :1]
         if coding.estimand == "att":

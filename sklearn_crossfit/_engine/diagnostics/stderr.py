@@ -4,58 +4,41 @@ import numpy as np
 
 from ..._data.variables import is_numeric
 from ..._inference.solving import Solution
-from ..._messages import quote
+from ..._inference.units import TOO_FEW, coarsest
 from ..execution.jobs import Job
 
-# With fewer, the cluster-robust variance is known to be too small.
-_FEW_CLUSTERS = 20
-# The estimate follows such a row or cluster, which hides its error from the variance.
-_DOMINANT_SHARE = 0.5
+# The estimate follows such a row, which hides its error from the variance.
+_DOMINANT_SHARE, _FEWEST_ROWS = 0.5, 20
 
 
 def doubts_about_stderr(job: Job, solution: Solution) -> list[str]:
-    causes = _too_few_units(job, solution.leverage), _no_variation(job)
+    causes = _too_few_units(job, solution), _no_variation(job)
     return [f"The standard error{job.whose} {cause}" for cause in causes if cause]
 
 
-def _too_few_units(job: Job, leverage: float) -> str | None:
-    groups, weights = job.folds.groups, job.data.variables.get("sample_weight")
-    if groups is not None:
-        n_clusters = np.count_nonzero(np.bincount(groups, weights))
-        if n_clusters < _FEW_CLUSTERS:
-            return (
-                f"rests on only {n_clusters} clusters (groups), and is likely too "
-                f"small. It needs about {_FEW_CLUSTERS} or more."
-            )
-        if not job.has_derived_features and (
-            cause := _arm_in_few_clusters(job, groups)
-        ):
-            return cause
-    if job.data.unit_of_row is not None:
+def _too_few_units(job: Job, solution: Solution) -> str | None:
+    if solution.leverage > _DOMINANT_SHARE and job.data.n_rows >= _FEWEST_ROWS:
+        return (
+            f"is likely too small: a single row has {solution.leverage:.0%} of the say "
+            "in the estimate. Look for a row with an outsized treatment."
+        )
+    if (least := solution.n_units.min()) >= TOO_FEW:
         return None
-    if leverage <= _DOMINANT_SHARE or job.data.n_rows < _FEW_CLUSTERS:
-        return None
-    unit = "row" if groups is None else "cluster (group)"
+    groups = job.folds.clusters
+    count = job.data.n_rows if groups is None else coarsest(groups).max() + 1
+    units = "units" if groups is None else "clusters (groups)"
+    cause = f"There are only {count} {units}."
+    if job.folds.is_serial:
+        cause = "Serial correlation takes over 100 periods to measure."
+    elif count >= TOO_FEW:
+        cause = (
+            f"A few of the {count:,} {units} count for most: look for outsized sizes, "
+            "weights or treatments, or for an arm that few of them got."
+        )
     return (
-        f"is likely too small: a single {unit} has {leverage:.0%} of the say in the "
-        f"estimate. Look for a {unit} with an outsized weight or treatment"
-        f"{'' if groups is None else ', or with most of the rows'}."
+        f"rests on only {np.floor(10 * least) / 10:g} effective units. With under "
+        f"{TOO_FEW}, intervals and tests are unreliable. {cause}"
     )
-
-
-def _arm_in_few_clusters(job: Job, groups: np.ndarray) -> str | None:
-    variables = job.data.variables
-    for name, arms in job.data.level_names.items():
-        for code, arm in enumerate(arms if name != "y" else []):
-            members = (variables[name] == code) * variables.get("sample_weight", 1)
-            n_clusters = np.count_nonzero(np.bincount(groups, members))
-            if 2 * n_clusters < _FEW_CLUSTERS:
-                return (
-                    f"is likely too small: {name} = {quote(arm)} occurs in only "
-                    f"{n_clusters} clusters (groups). It needs about "
-                    f"{_FEW_CLUSTERS // 2} or more for each arm."
-                )
-    return None
 
 
 def zero_stderr(job: Job, solution: Solution) -> str | None:

@@ -10,6 +10,7 @@ from ..._inference.aggregation import aggregate, labelled, present, tabulate
 from ..._inference.pooling import pool
 from ..._inference.row_scores import RowScores
 from ..._inference.solving import Solution
+from ..._inference.units import degrees_of_freedom
 from ..execution.jobs import Job
 
 
@@ -54,7 +55,11 @@ def pooled_solution(job: Job) -> Solution:
     solutions = [repetition.solved.solution for repetition in job.finished]
     pooled = pool(solutions, job.method.settings.aggregate_repeats)
     k = len(_parameter_names(job))
-    return pooled._replace(estimate=pooled.estimate[:k], stderr=pooled.stderr[:k])
+    return pooled._replace(
+        estimate=pooled.estimate[:k],
+        stderr=pooled.stderr[:k],
+        n_units=pooled.n_units[:k],
+    )
 
 
 def _from_solutions(job: Job, shape: tuple[int, int]) -> dict[str, Any]:
@@ -91,6 +96,6 @@ def row_scores(job: Job) -> RowScores | None:
         serial=job.folds.is_serial,
         index=job.data.index,
         aggregator=job.method.settings.aggregate_repeats,
-        unseen=np.flatnonzero(job.finished[0].labels < 0),
+        df=degrees_of_freedom(pooled_solution(job).n_units, job.folds.is_serial),
         note=None,
     )

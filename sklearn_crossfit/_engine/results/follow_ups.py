@@ -6,14 +6,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._inference import projection, subgroups
 from ..._inference.aggregation import as_numbers
-from ..._inference.estimates import Estimates, assemble
-from ..._inference.influence import influence_of
 from ..._inference.names import as_index
-from ..._inference.pooling import interval, summary_table
-from ..._inference.row_scores import RowScores, influences
-from ..._inference.row_scores import parameters as parameters
+from ..._inference.pooling import summary_table
+from ..._inference.row_scores import RowScores, parameters
 from ..._messages import nothing_kept
 
 _RETURN_A_SCORE = "Have the target return a LinearScore or a Score, and fit again."
@@ -57,7 +53,11 @@ def summary(estimator: BaseEstimator, level: float, joint: bool) -> pd.DataFrame
     index = getattr(getattr(estimator, "stderr_", None), "index", None)
     is_nested = isinstance(index, pd.MultiIndex) and all(index.names)
     table = summary_table(
-        index if is_nested else as_index(names), estimate, stderr, level
+        index if is_nested else as_index(names),
+        estimate,
+        stderr,
+        level,
+        df_of(estimator),
     )
     table.columns.name = estimator.caption_
     return table
@@ -67,31 +67,15 @@ def confint(estimator: BaseEstimator, level: float, joint: bool) -> Any:
     estimator._fitted_state()
     if not hasattr(estimator, "stderr_"):
         raise ValueError(f"An interval needs a standard error. {_RETURN_A_SCORE}")
-    if joint and np.ndim(estimator.estimate_):
-        return estimator.summary(level, joint)[["ci_low", "ci_high"]]
-    low, high = interval(estimator.estimate_, estimator.stderr_, level)
-    if isinstance(low, pd.Series):
-        return pd.DataFrame({"ci_low": low, "ci_high": high})
-    return low, high
+    table = estimator.summary(level, joint)[["ci_low", "ci_high"]]
+    if np.ndim(estimator.estimate_) == 0:
+        return tuple(table.iloc[0].tolist())
+    if joint:
+        return table
+    return table.set_axis(estimator.estimate_.index).rename_axis(columns=None)
 
 
-def auxiliary(scores: RowScores) -> Estimates:
-    columns = slice(len(scores["names"]), None)
-    estimates = scores["estimates"][:, columns]
-    if not estimates.size:
-        raise ValueError("The score has no columns beyond its parameters.")
-    return assemble(
-        estimates,
-        influence_of(influences(scores, columns), scores["clusters"]),
-        list(range(estimates.shape[1])),
-        scores["aggregator"],
-        note=scores["note"],
-    )
-
-
-def effects_by(scores: RowScores, labels: Any) -> Estimates:
-    return subgroups.effects_by(scores, labels, {})
-
-
-def project(scores: RowScores, basis: Any, intercept: bool) -> Estimates:
-    return projection.project(scores, basis, intercept, {})
+def df_of(estimator: BaseEstimator) -> np.ndarray | float:
+    """Return the parameters' degrees of freedom."""
+    scores: RowScores | None = estimator._state["scores"]
+    return scores.get("df", np.inf) if scores else np.inf

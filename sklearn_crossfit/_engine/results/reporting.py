@@ -8,6 +8,7 @@ from ..._display.report import Section
 from ..._messages import counted
 from ..schedule.plan import Plan
 from ..schedule.plan_text import describe_splits
+from .follow_ups import df_of
 from .state import About
 
 _ROLES = {
@@ -44,6 +45,8 @@ def section_of(title: str, estimator: BaseEstimator) -> Section:
     about, tables = estimator._fitted_state()["about"], {}
     if estimator._estimate_names() is not None:
         table = estimator.summary().dropna(axis=1, how="all").rename_axis(columns=None)
+        if np.isfinite(df := df_of(estimator)).any():
+            table.insert(2, "df", df)
         if not table.empty:
             tables["Estimates" + ", with 95% intervals" * ("ci_low" in table)] = table
     quality = estimator.nuisance_scores_

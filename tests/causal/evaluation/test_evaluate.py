@@ -332,3 +332,23 @@ def test_a_frozen_learners_rows_are_found_behind_a_scaler_and_many_dummies():
     frozen = FrozenEstimator(pipeline.fit(table, y, tlearner__treatment=D))
     with pytest.warns(CrossFitWarning, match="fitted on these very rows"):
         evaluate_effects(frozen, table[::-1], y[::-1], **KNOWN | {"treatment": D[::-1]})
+
+
+def test_a_trial_of_forty_clusters_is_ranked_once_a_learner_can_be_trained():
+    school = np.arange(N) % 40
+    report = evaluate(
+        linear().set_params(n_folds=5),
+        treatment=school % 2,
+        groups=school,
+        treatment_model=0.5,
+    )
+    assert report.notes[0].startswith(f"{N * 3 // 5:,} of")
+    average = report.summary().loc["average"]
+    margin = (average["ci_high"] - average["estimate"]) / average["stderr"]
+    assert margin == pytest.approx(2.0227, abs=1e-4)  # Student's t with 39 df
+
+
+def test_an_arm_with_few_events_warns():
+    events = np.where(D, np.cumsum(D) <= 4, Y > 0).astype(int)
+    with pytest.warns(CrossFitWarning, match="only 4 events in the arm"):
+        assert "The outcome is rare" in evaluate(X[:, 0], y=events).notes[1]

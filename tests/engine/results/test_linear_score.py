@@ -9,6 +9,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.exceptions import NotFittedError
 
 from sklearn_crossfit import CrossFitEstimator, LinearScore
+from tests.inference.parts import by_group, with_few_units
 
 N = 120
 rng = np.random.default_rng(0)
@@ -36,14 +37,17 @@ def fit_terms(a, b, names=None, **variables):
 
 def sandwich(a, b, weights=None, groups=None):
     """Solve a score whose `a` has shape (n, k, k), a row and a group at a time."""
+    is_plain = weights is None and groups is None
     weights = np.ones(len(b)) if weights is None else weights
     groups = np.arange(len(b)) if groups is None else groups
     bread = np.linalg.inv(sum(w * a_i for w, a_i in zip(weights, a, strict=True)))
     theta = -bread @ (weights @ b)
     psi = weights[:, None] * (a @ theta + b)
-    sums = [psi[groups == group].sum(axis=0) for group in set(groups)]
-    meat = sum(np.outer(s, s) for s in sums)
-    return theta, np.sqrt(np.diag(bread @ meat @ bread.T))
+    if is_plain:
+        return theta, np.linalg.norm(psi @ bread.T, axis=0)
+    sizes = weights[:, None] * np.abs(a.diagonal(axis1=1, axis2=2))
+    sums = (by_group(values, groups) for values in (psi @ bread.T, sizes))
+    return theta, with_few_units(*sums)[0]
 
 
 def diagonal(a):
