@@ -634,8 +634,9 @@ class BaseCrossFit(BaseEstimator):
 
         In predict mode it is that of ``predict``, against ``y`` or, with
         ``target=None``, against the nuisance's own response. In estimate mode it is the
-        panel models' mean over the nuisances whose response is a variable: it rates the
-        nuisances, never the estimate. Probabilities count with their Brier skill.
+        mean over the variables that nuisances predict, each counted once: it rates the
+        panel models, never the estimate. Probabilities count with their Brier skill,
+        known ones too.
 
         Parameters
         ----------

@@ -45,6 +45,23 @@ def is_classifier(learner: Any) -> bool:
     return hasattr(learner, "predict_proba")
 
 
+def final_estimator(learner: Any) -> Any:
+    """Return the estimator that pipelines, searches and frozen wrappers end in."""
+    if isinstance(learner, Pipeline) and learner.steps:
+        return final_estimator(learner.steps[-1][1])
+    if isinstance(learner, FrozenEstimator) or is_search(learner):
+        return final_estimator(learner.estimator)
+    return learner
+
+
+def no_method(what: str, learner: Any, method: str) -> str:
+    """Say that a learner lacks a method, and name the estimator inside any wrapper."""
+    inner = final_estimator(learner)
+    name = type(inner).__name__
+    name += "" if inner is learner else f" in a {type(learner).__name__}"
+    return f"{what}, {name}, has no {method}."
+
+
 def set_parameter(part: Any, name: str, value: Any) -> None:
     """Set a parameter of a learner or a splitter."""
     own = getattr(type(part), "set_params", BaseEstimator.set_params)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from .._data.dataset import Dataset
-from .._data.variables import is_numeric, level_codes
+from .._data.variables import check_no_stray_text, is_numeric, level_codes
 from .._messages import counted, listing
 
 
@@ -120,7 +120,11 @@ def encode(data: Dataset, coding: Coding) -> Dataset:
         variables["has_choice"] = variables["instrument"] == coding.certain.index(None)
     events = {"y", "observed"} | ({"treatment"} if coding.certain else set())
     return replace(
-        data, variables=variables, level_names=level_names, events=frozenset(events)
+        data,
+        variables=variables,
+        level_names=level_names,
+        events=frozenset(events),
+        predicts={e.nuisance: v for v, e in coding.exposures.items() if e.nuisance},
     )
 
 
@@ -129,6 +133,7 @@ def _known(exposure: Exposure, columns: np.ndarray | None, n_rows: int) -> np.nd
     if exposure.known_numbers:
         table = np.tile(exposure.known_numbers, (n_rows, 1))
     elif columns is None or not is_numeric(columns):
+        check_no_stray_text("The known probability", np.asarray(columns))
         raise ValueError("The column of known probabilities must be numeric.")
     else:
         table = columns.reshape(n_rows, -1)[:, exposure.known_columns].astype(float)

@@ -10,7 +10,7 @@ from sklearn.frozen import FrozenEstimator
 
 from .._defaults import default_classifier, default_effect_model, default_regressor
 from .._engine.spec.nuisance import Nuisance
-from .._learners import is_classifier, is_estimator
+from .._learners import final_estimator, is_classifier, is_estimator, no_method
 from .coding import Coding
 from .formulas import doses
 from .propensities import is_known
@@ -24,6 +24,10 @@ def _learner(
             f"{parameter} must be None or a scikit-learn estimator; got {model!r}."
         )
     learner = default() if model is None else model
+    inner = final_estimator(learner)
+    if hasattr(inner, "transform") and not hasattr(type(inner), "predict"):
+        cure = "Pass a regressor or a classifier, or a Pipeline that ends in one."
+        raise TypeError(f"{no_method(parameter, learner, 'predict')} {cure}")
     if coding.has_features:
         return learner
     return DummyClassifier() if is_classifier(learner) else DummyRegressor()

@@ -10,7 +10,9 @@ import pandas as pd
 from .._data.dataset import Dataset
 from .._data.variables import (
     MAX_NUMERIC_LEVELS,
+    STRAY_SHARE,
     check_complete,
+    check_no_stray_text,
     check_not_too_many,
     is_discrete,
     is_numeric,
@@ -58,6 +60,7 @@ def read_outcome(
     )
     if not classifies(model):
         if not is_numeric(y):
+            check_no_stray_text("y", y)
             raise ValueError(
                 f"Unknown label type: y must be numeric; got {observed[0]!r}. Code a "
                 "binary outcome as 0 and 1, or pass a classifier as outcome_model."
@@ -118,6 +121,12 @@ def read_exposure(
 ) -> Exposure:
     values = data.variables[variable]
     _check_varies(variable, values, data.variables.get("sample_weight"))
+    if not is_numeric(values):  # which may be a spreadsheet's doing
+        n_levels = len(pd.unique(values.ravel()))
+        if values.ndim > 1 or n_levels > max(MAX_NUMERIC_LEVELS, len(values) / 5):
+            check_no_stray_text(variable, values)
+        elif variable == "treatment" and control is None:
+            check_no_stray_text(variable, values, STRAY_SHARE)
     # Only a regressor says that the numbers which label categories are amounts.
     is_labels = variable in data.categorical and (
         classifies(model) or not is_estimator(model)

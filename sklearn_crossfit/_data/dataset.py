@@ -42,7 +42,11 @@ class Dataset:
         The 0/1 variables that may be constant in a training window. A classifier then
         predicts that constant, where a missing class would otherwise be a failure.
     strata : ndarray or None
-        Labels to stratify the default folds by. None is a discrete ``treatment``.
+        Labels to stratify the default folds by. None is a discrete ``treatment``, or
+        else the responses of the classifiers.
+    predicts : dict of str
+        For a variable that holds known probabilities, or a nuisance whose response is a
+        function, the variable that it predicts. ``score`` rates it against that.
     unit_of_row : ndarray or None
         Where ``prepare`` has merged rows into units, the position of each given row's
         unit, or -1 if it is left out. Folds given for the rows then apply to the units.
@@ -58,6 +62,7 @@ class Dataset:
     level_names: dict[str, list[Any]] = field(default_factory=dict)
     events: frozenset[str] = frozenset()
     strata: np.ndarray | None = None
+    predicts: dict[str, str] = field(default_factory=dict)
     unit_of_row: np.ndarray | None = None
     # By response: the same rows as a learner is trained on them, if that differs.
     to_train: dict[str, "Dataset"] = field(default_factory=dict)

@@ -15,6 +15,8 @@ STANDARD_VARIABLES = ("y", "treatment", "instrument", "groups", "sample_weight")
 MAX_NUMERIC_LEVELS = 20
 # Each arm, class or level costs a model, or a column as long as the data.
 MAX_LEVELS = 1000
+# Among numbers, text in more than this share of the rows may be a level's name.
+STRAY_SHARE = 0.02
 
 
 def is_numeric(values: np.ndarray) -> bool:
@@ -73,7 +75,7 @@ def check_complete(
     name: str, values: np.ndarray, allow_nan: bool = False, other_cure: str = ""
 ) -> None:
     """Refuse complex, infinite and missing values."""
-    if values.dtype.kind in "biu":
+    if values.dtype.kind in "biuV":  # a structured array is for its learner to judge
         return
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
@@ -88,8 +90,32 @@ def check_complete(
         )
 
 
+def missing_rows(values: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows that have a missing value."""
+    if values.dtype.kind in "biuV":
+        return np.zeros(len(values), dtype=bool)
+    return np.asarray(pd.isna(values).any(axis=tuple(range(1, values.ndim))))
+
+
+def check_no_stray_text(name: str, values: np.ndarray, share: float = 0.5) -> None:
+    """Name the cells that keep numbers from being read, if at most this share does."""
+    if values.dtype.kind != "O":
+        return
+    cells = pd.Series(values.ravel()).dropna()
+    numbers = pd.to_numeric(cells.astype(str), errors="coerce")
+    stray = cells[numbers.isna()]
+    if 0 < len(stray) <= share * len(cells):
+        raise ValueError(
+            f"{name} must be numeric, but has text in {counted(len(stray), 'cell')}, "
+            f"first at position {stray.index[0] // values[:1].size}: "
+            f"{listing(stray.astype(str).unique(), 3)}. Correct or drop those rows, "
+            "and convert it with pandas.to_numeric."
+        )
+
+
 def _as_weights(values: np.ndarray) -> np.ndarray:
     if not is_numeric(values):
+        check_no_stray_text("sample_weight", values)
         raise ValueError(f"sample_weight must be numeric; got {values[0]!r}.")
     negative = int((values < 0).sum())
     if negative:
@@ -129,6 +155,7 @@ def _distinct(name: str, values: np.ndarray) -> list[Any]:
     try:
         levels.sort()
     except TypeError:
+        check_no_stray_text(name, values, STRAY_SHARE)
         raise ValueError(
             f"{name} mixes types: {listing(levels)}. Convert them to one type."
         ) from None

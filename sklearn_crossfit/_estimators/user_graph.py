@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from .._base import BaseCrossFit
 from .._data.dataset import Dataset
-from .._data.variables import check_complete
 from .._engine.spec.method import Method
 from .._engine.spec.nuisance import FunctionNuisance, Nuisance
 from .._engine.spec.signatures import as_call
@@ -39,8 +38,6 @@ class UserGraph(BaseCrossFit):
         """
         if not (isinstance(self.nuisances, Mapping) and self.nuisances):
             raise ValueError(not_a_graph(self.nuisances))
-        if data is not None and "y" in data.variables:
-            check_complete("y", data.variables["y"])
         return Method(self._target(), self.nuisances, mode=self.mode)
 
     def _target(self) -> Any:

@@ -232,3 +232,32 @@ def test_an_ordered_outcome_whose_top_level_sorts_first_warns():
     outcome = pd.cut(pd.Series(y), [-np.inf, 1, np.inf], labels=["low", "high"])
     with pytest.warns(UserWarning, match="probabilities are those of 'low'"):
         build("T", QuickClassifier()).fit(X, outcome, treatment=d)
+
+
+def spreadsheet(values, dtype):
+    cells = values.round(2).astype(dtype).astype(object)
+    cells[70] = "#DIV/0!"
+    return cells
+
+
+@pytest.mark.parametrize("dtype", [str, object])
+@pytest.mark.parametrize(
+    ("kind", "name", "values"),
+    [
+        *[(kind, "y", y) for kind in ("predict", "PL", "T")],
+        ("PL", "treatment", X[:, 0] + y),
+        ("ATE", "treatment", d),
+        ("PLIV", "instrument", X[:, 0] + y),
+        ("PL", "sample_weight", 1 + y**2),
+    ],
+)
+def test_one_cell_of_text_among_numbers_is_named(kind, name, values, dtype):
+    variables = {"y": y, "treatment": d, name: spreadsheet(values, dtype)}
+    with pytest.raises(ValueError, match=f"^{name} must .* position 70: '#DIV/0!'"):
+        fit(build(kind), X, **variables)
+
+
+def test_arms_named_by_numbers_and_a_word_are_no_stray_text():
+    arms = np.array(["10", "20", "placebo"])[np.arange(N_ROWS) % 3]
+    with pytest.raises(ValueError, match="control="):
+        build("T").fit(X, y, treatment=arms)

@@ -1,7 +1,9 @@
 """CrossFitEstimator.score, against scikit-learn's metrics."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.metrics import brier_score_loss, r2_score
 
 from sklearn_crossfit import CrossFitEstimator, Nuisance
@@ -68,3 +70,62 @@ def test_a_model_per_arm_is_scored_at_each_rows_own_arm():
     own = model.predict(X_NEW)[np.arange(80), D_NEW]
     found = model.score(X_NEW, Y_NEW, treatment=D_NEW)
     assert found == pytest.approx(r2_score(Y_NEW, own))
+
+
+def outcome_r2(model, rows=X_NEW):
+    return np.mean([g.score(rows, Y_NEW) for g in model.models_["outcome"][0]])
+
+
+@pytest.mark.parametrize("allocation", ["overlap", "disjoint", "independence"])
+def test_a_response_counts_once_however_many_models_it_has(allocation):
+    model = build("PL", fold_allocation=allocation).fit(X, y, treatment=d)
+    treatment = [
+        r2_score(D_NEW, m.predict_proba(X_NEW)[:, 1])
+        for name in model.models_.keys() - {"outcome"}
+        for m in model.models_[name][0]
+    ]
+    assert len(treatment) == (3 if allocation == "overlap" else 6)
+    expected = (outcome_r2(model) + np.mean(treatment)) / 2
+    assert model.score(X_NEW, Y_NEW, treatment=D_NEW) == pytest.approx(expected)
+
+
+class Stated(QuickClassifier):
+    def predict_proba(self, X):
+        return np.tile([0.55, 0.45], (len(X), 1))
+
+
+@pytest.mark.parametrize("kind", ["PL", "ATE", "PLIV", "LATE"])
+def test_a_known_probability_is_rated_as_a_model_that_gives_it(kind):
+    has_instrument = kind in ("PLIV", "LATE")
+    parameter = "instrument_model" if has_instrument else "treatment_model"
+    old, new = ({"instrument": own} if has_instrument else {} for own in (z, Z_NEW))
+    known, modelled = (
+        build(kind)
+        .set_params(**{parameter: model})
+        .fit(X, y, treatment=d, **old)
+        .score(X_NEW, Y_NEW, treatment=D_NEW, **new)
+        for model in (0.45, Stated())
+    )
+    assert known == pytest.approx(modelled)
+
+
+def test_a_known_column_is_rated_if_the_treatment_is_given():
+    old, new = (pd.DataFrame(own, columns=list("abc")) for own in (X, X_NEW))
+    old["p"], new["p"] = 0.2 + 0.6 * z, 0.2 + 0.6 * Z_NEW
+    model = build("PL").set_params(treatment_model="p").fit(old, y, treatment=d)
+    outcome = outcome_r2(model, new[list("abc")])
+    expected = (outcome + r2_score(D_NEW, new["p"])) / 2
+    assert model.score(new, Y_NEW, treatment=D_NEW) == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="needs the variable 'treatment'.*not rated"):
+        assert model.score(new, Y_NEW) == pytest.approx(outcome)
+
+
+def test_regressions_for_several_arms_are_rated_as_a_classifier_is():
+    old, new = (np.array(list("abc"))[own] for own in (d + z, D_NEW + Z_NEW))
+    classifier, regressor = (
+        build("PL", classifier=model, control="a")
+        .fit(X, y, treatment=old)
+        .score(X_NEW, Y_NEW, treatment=new)
+        for model in (DummyClassifier(), DummyRegressor())
+    )
+    assert regressor == pytest.approx(classifier)

@@ -1,5 +1,6 @@
 """Before and after the run: checking the jobs, and reading their results."""
 
+import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from ..._data.containers import column_labels
 from ..._data.dataset import Dataset
+from ..._data.variables import check_complete
 from ..._messages import counted
 from ..diagnostics.overview import doubts_about
 from ..execution.jobs import Job, failure_of
@@ -22,6 +24,7 @@ from ..spec.specification import (
 )
 from .agreement import Seed
 from .batch import on_behalf_of
+from .strata import with_class_strata
 
 
 class Company(NamedTuple):
@@ -44,6 +47,9 @@ def make_job(
     warned: list[str],
 ) -> Job:
     check_variable_names(method, prepared.variables)
+    # An estimator that requires a treatment is stratified by nothing else.
+    if "treatment" not in (estimator.required_variables or ()):
+        prepared = with_class_strata(method, prepared)
     graph = build_graph(method, column_labels(prepared.X) is not None)
     job = Job(name, estimator, method, graph, given, prepared, warned=warned)
     check_all_used(given.schema["variables"], job.variables_used(cv))
@@ -65,14 +71,21 @@ def check_jobs(jobs: list[Job], keywords: Collection[str], cv: Any = None) -> No
 def raise_if_failed(job: Job) -> None:
     if job.first_error is None:
         return
-    if job.method.settings.max_fail is None:
-        raise job.first_error
-    if not job.finished:
+    if job.method.settings.max_fail is not None:
+        if job.finished:
+            return
         job.first_error.add_note(
             f"No repetition finished: {len(job.failures)} failed, and the fit "
             f"stopped because {job.stop_reason}."
         )
+    try:
         raise job.first_error
+    except Exception as error:
+        # A y with gaps was let through in case the graph takes it, and it did not.
+        if "y" in job.data.variables and re.search(r"(?i)\bnans?\b", str(error)):
+            cure = f" Or pass them over with rows=. The fit failed with: {error}"
+            check_complete("y", job.data.variables["y"], other_cure=cure)
+        raise
 
 
 def results_of(job: Job) -> tuple[dict[str, Any], Mapping[str, list[Any]]]:

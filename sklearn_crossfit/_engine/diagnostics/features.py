@@ -21,6 +21,8 @@ def outcome_among_features(job: Job) -> str | None:
     y = job.given.variables.get("y")
     if job.has_derived_features or y is None or data.n_rows < FEWEST_ROWS:
         return None
+    if y.dtype.names:  # a structured outcome has no order for a column to copy
+        return None
     found, observed = [], ~pd.isna(y).reshape(data.n_rows, -1).T
     if np.shape(data.variables.get("y", ())) == y.shape:  # as it is coded
         y = data.variables["y"]

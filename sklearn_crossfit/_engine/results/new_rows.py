@@ -1,5 +1,6 @@
 """Running a fitted estimator's models on new rows, to predict or to score."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -11,13 +12,14 @@ from ..._data import containers
 from ..._data.columns import feature_positions
 from ..._data.dataset import Dataset, checked_rows, new_data, training_data
 from ..._data.rows import Rows
-from ..._data.variables import check_complete
+from ..._data.variables import check_complete, missing_rows
 from ..._messages import listing, missing_variable, warn
 from ..spec.signatures import Call
 from ..spec.specification import check_all_used
 from ..training.readout import Readout, names_to_predict, predict_rows
 from .panels import Panel, ensemble_predict, row_values, run_panel, steps_behind
-from .quality import names_to_score, nuisance_quality
+from .quality import names_to_score, nuisance_quality, rated_against
+from .state import State
 
 
 def kept_panels(estimator: BaseEstimator) -> list[list[Panel]]:
@@ -151,30 +153,45 @@ def _only_its_columns(
 
 
 def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -> float:
-    """Return the panel models' mean R², over the nuisances of a variable."""
+    """Return the mean over the responses of their panel models' mean R²."""
     repetitions, state = kept_panels(estimator), estimator._state
     readouts, paths = state["readouts"], state["representatives"]
-    scored = [name for name, readout in readouts.items() if readout["response"]]
-    if not scored:
+    rated = {name: own for name, own in readouts.items() if own["response"]}
+    if not rated:
         raise ValueError(
             "score rates the nuisances whose response is a variable, and there are "
             "none. Pass a function as scoring instead."
         )
-    needed = [n for name in scored for n in (name, *names_to_score(readouts[name]))]
+    needed = [n for name, own in rated.items() for n in (name, *names_to_score(own))]
     optional = [*state["variable_names"], "sample_weight"]
     data = gather(estimator, X, given, needed, optional, "score")
-    rows = Rows(data, np.arange(data.n_rows))
-    scores = []
+    _check_responses(state, rated.values(), data)
+    by_response = state.get("scores_by_response")
+    for name, response in data.predicts.items() if by_response else ():
+        if name in rated or not (name in readouts or name in data.variables):
+            continue
+        if response in data.variables:
+            rated[name] = rated_against(next(iter(rated.values())), response, data)
+        else:
+            warn(f"{_absence(estimator, response, 'score')} For now, it is not rated.")
+    rows, scores = Rows(data, np.arange(data.n_rows)), defaultdict(list)
     for panel in (panel for panels in repetitions for panel in panels):
-        wanted = {name: panel["instances"][paths[name]] for name in scored}
-        values = run_panel(panel, wanted.values(), readouts, rows)
-        scores += [
-            nuisance_quality(readouts[name], values[step], rows).score
-            for name, step in wanted.items()
-        ]
-    if np.isnan(scores).all():
+        steps = {n: panel["instances"][paths[n]] for n in rated if n in readouts}
+        values = run_panel(panel, steps.values(), readouts, rows)
+        for name, readout in rated.items():
+            predicted = values[steps[name]] if name in steps else rows[name]
+            if not np.isnan(score := nuisance_quality(readout, predicted, rows).score):
+                scores[readout["response"] if by_response else ""].append(score)
+    if not scores:
         raise ValueError("score found no rows here that a nuisance applies to.")
-    return float(np.nanmean(scores))
+    return float(np.mean([np.mean(own) for own in scores.values()]))
+
+
+def _check_responses(state: State, rated: Iterable[Readout], data: Dataset) -> None:
+    """Refuse a missing response, unless the fit had some or a mask may leave it out."""
+    for readout in () if state.get("has_missing_y") else rated:
+        if (name := readout["response"]) and readout["rows"] is None:
+            check_complete(name, data.variables[name])
 
 
 def prediction_score(
@@ -187,12 +204,16 @@ def prediction_score(
     optional = [*target.optional, "sample_weight"]
     data = gather(estimator, X, given, names, optional, "score")
     predicted = _evaluate(estimator, target, data)
+    observed, weights = data.variables[needed[0]], data.variables.get("sample_weight")
+    check_complete(needed[0], observed, estimator._state.get("has_missing_y", False))
     if sole and (sole["classes"] or sole["levels"]):
         rows = Rows(data, np.arange(data.n_rows))
         return nuisance_quality(sole, predicted, rows).score
-    observed, weights = data.variables[needed[0]], data.variables.get("sample_weight")
-    check_complete(needed[0], observed)
-    return float(r2_score(observed, predicted, sample_weight=weights))
+    if observed.dtype.kind == "V":
+        raise ValueError("A structured y has no R². Pass a function as scoring.")
+    kept = ~missing_rows(observed)
+    weights = None if weights is None else weights[kept]
+    return float(r2_score(observed[kept], predicted[kept], sample_weight=weights))
 
 
 def _passed_on(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.containers import to_numpy
+from ..._data.dataset import Dataset
 from ..._data.rows import Rows
-from ..._data.variables import check_complete, level_codes
+from ..._data.variables import level_codes, missing_rows
 from ..spec.signatures import Call
 from ..training.readout import Readout
 
@@ -50,11 +51,14 @@ def _pair(
     column: int | None,
 ) -> tuple[np.ndarray, np.ndarray, Rows]:
     response, classes = str(readout["response"]), readout["classes"]
-    if mask is not None:
-        rows, predicted = rows.where(mask.ravel()), predicted[mask.ravel()]
     observed = rows[response]
     if column is not None and observed.ndim > 1:
         observed = observed[:, column]
+    kept = ~missing_rows(observed)
+    if mask is not None:
+        kept &= mask.ravel()
+    if not kept.all():
+        rows, predicted, observed = rows.where(kept), predicted[kept], observed[kept]
     split_by = readout["by"] or readout["vary"]
     if split_by is not None:
         codes = level_codes(split_by, rows[split_by], readout["levels"])
@@ -62,7 +66,24 @@ def _pair(
     if classes is not None:
         codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
         observed = codes if len(classes) == 2 else np.eye(len(classes))[codes]
+        if len(classes) > 2 and predicted.shape[1:] == (len(classes) - 1,):
+            # Regressions on the indicators of all classes but the first.
+            predicted = np.column_stack([1 - predicted.sum(axis=1), predicted])
     return observed, predicted, rows
+
+
+def rated_against(readout: Readout, response: str, data: Dataset) -> Readout:
+    """Return a readout that only rates plain predictions against this variable."""
+    n_levels = len(data.level_names.get(response, ()))
+    return {
+        **readout,
+        "response": response,
+        "classes": list(range(n_levels)) or None,
+        "by": None,
+        "vary": None,
+        "rows": None,
+        "columnwise": False,
+    }
 
 
 def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
@@ -73,7 +94,6 @@ def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Qua
     for observed, guess, own in pairs:
         if not len(own):
             return Quality(np.nan, np.nan)
-        check_complete(str(readout["response"]), observed)
         weights = own["sample_weight"] if own.has_variable("sample_weight") else None
         parts.append(r_squared(observed, guess, weights, pooled))
     if len(parts) == 1:

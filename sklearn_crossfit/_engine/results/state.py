@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from ..._data.columns import Schema
+from ..._data.variables import missing_rows
 from ..._inference.row_scores import RowScores
 from ..._stored import FORMAT
 from ..execution.jobs import Job
@@ -36,6 +37,8 @@ class State(TypedDict):
     variable_names: list[str]  # that some function needs or would accept
     consumed: list[str]  # the variables that `prepare` turns into others
     has_derived_features: bool  # whether `prepare` replaces X
+    has_missing_y: NotRequired[bool]  # if so, `score` passes over such rows
+    scores_by_response: NotRequired[bool]  # before format 3, `score` went by nuisance
     readouts: dict[str, Readout]
     representatives: dict[str, str]  # the instance that stands for each nuisance
     panels: list[list[Panel]] | None  # by repetition; None without keep_models
@@ -78,6 +81,7 @@ def fitted_attributes(job: Job) -> dict[str, Any]:
 def _state(job: Job) -> State:
     done, method, layout = job.finished, job.method, job.plan._layout
     settings, names = method.settings, method.declared.parameters
+    y = job.data.variables.get("y")
     if names is None and done:
         names = done[0].names
     return State(
@@ -88,6 +92,8 @@ def _state(job: Job) -> State:
         variable_names=sorted(method.variable_names()),
         consumed=sorted(job.consumed),
         has_derived_features=job.has_derived_features,
+        has_missing_y=y is not None and bool(missing_rows(y).any()),
+        scores_by_response=True,
         readouts={name: bound.readout for name, bound in job.bounds.items()},
         representatives={
             name: layout.instances[position].name

@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 
-from ..._learners import is_classifier, is_estimator
+from ..._learners import is_classifier, is_estimator, no_method
 from ..._messages import check_count
 from ..._requests import requested_variables
 from .learners import Anatomy, dissect, identify
@@ -245,7 +245,5 @@ def _choose_method(name: str, declared: Nuisance, anatomy: Anatomy) -> str:
         if candidates == ["predict_proba"]
         else "Name a method that it has."
     )
-    raise ValueError(
-        f"The learner of nuisance {name!r}, {type(learner).__name__}, has no "
-        f"{' or '.join(candidates)}. {cure}"
-    )
+    what = f"The learner of nuisance {name!r}"
+    raise ValueError(f"{no_method(what, learner, ' or '.join(candidates))} {cure}")

@@ -10,18 +10,28 @@ import pandas as pd
 from ..._data import containers
 from ..._data.columns import select_features
 from ..._data.dataset import Dataset
-from ..._data.variables import MAX_LEVELS, MAX_NUMERIC_LEVELS, is_numeric, sorted_levels
-from ..._learners import is_classifier
+from ..._data.variables import (
+    MAX_LEVELS,
+    MAX_NUMERIC_LEVELS,
+    check_complete,
+    check_no_stray_text,
+    is_numeric,
+    missing_rows,
+    sorted_levels,
+)
+from ..._learners import final_estimator, is_classifier
 from ..._messages import listing
 from ..spec.fit_keywords import Routes, find_routes
 from ..spec.learners import Anatomy, fresh_clone
 from ..spec.nuisance import FunctionNuisance, Nuisance
 from ..spec.recipes import Recipe
 from ..spec.signatures import Call
-from ..spec.specification import Specification
+from ..spec.specification import Specification, does_without_y
 from .naming import name_appended
 from .readout import Readout
 from .seeds import response_label
+
+_NEED_COMPLETE_Y = {"sklearn", "sklearn_crossfit", "lightgbm", "xgboost", "catboost"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +95,7 @@ def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
     if declared.response == "y" and "y" not in data.variables:
         calls.pop("response", None)
     classifies = is_classifier(declared.estimator)
+    readout["is_classifier"] = classifies
     _read_response(readout, recipe, method, data, classifies)
     if recipe.is_frozen:
         return BoundRecipe(data, readout, calls, declared.estimator, classifies)
@@ -161,6 +172,13 @@ def _read_response(
     if not isinstance(response, str) or response not in data.variables:
         return
     values, name = data.variables[response], recipe.name
+    if response == "y" and not recipe.is_frozen and missing_rows(values).any():
+        readout["takes_gaps"] = _may_take_gaps(recipe, declared.estimator)
+        if not readout["takes_gaps"] and declared.rows is None:
+            cure = f" Or train nuisance {name!r} on the others, with rows=."
+            check_complete("y", values, other_cure=cure)
+    if values.dtype.kind == "V":  # structured, as censored times are
+        return
     if recipe.anatomy.holds_frozen_classifier and not recipe.is_frozen:
         _check_not_recoded(name, response, data.level_names.get(response, []))
     if recipe.is_frozen:
@@ -168,7 +186,7 @@ def _read_response(
             return
     elif classifies and (readout["columnwise"] or values.ndim == 1):
         values = values.ravel()
-        if declared.rows is not None:  # outside them, the response may be missing
+        if declared.rows is not None or readout.get("takes_gaps"):
             values = values[~pd.isna(values)]
         purpose = f"the classifier of nuisance {name!r}"
         readout["classes"] = classes = _discrete_levels(response, values, purpose)
@@ -178,6 +196,7 @@ def _read_response(
                 "Check how it was coded or filtered."
             )
     elif not (classifies or recipe.is_transformer or is_numeric(values)):
+        check_no_stray_text(response, values)
         raise ValueError(
             f"Unknown label type: nuisance {name!r} is a regressor, but {response} is "
             f"not numeric (such as {values.flat[0]!r}). Use a classifier, or code "
@@ -195,6 +214,12 @@ def _read_response(
     if scorable:
         readout["response"] = response
         readout["rows"] = mask.plain() if mask else None
+
+
+def _may_take_gaps(recipe: Recipe, learner: Any) -> bool:
+    """No tag tells who accepts NaN in y, so only learners known to refuse it do not."""
+    library = type(final_estimator(learner)).__module__.partition(".")[0]
+    return library not in _NEED_COMPLETE_Y or does_without_y(recipe)
 
 
 def _check_not_recoded(name: str, response: str, levels: list[Any]) -> None:
@@ -219,7 +244,7 @@ def _read_frozen_response(
             return is_numeric(values)
         if values.ndim > 1 or np.ndim(classes[:1]) > 1:
             return False
-        if not set(pd.unique(values)) <= set(classes):
+        if not set(pd.unique(values[~missing_rows(values)])) <= set(classes):
             return False
         readout["classes"] = np.asarray(classes).tolist()
     elif classifies:

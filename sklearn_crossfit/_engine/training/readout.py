@@ -32,6 +32,8 @@ class Readout(TypedDict):
     rows: dict[str, Any] | None  # the plain Call for the rows that it can be scored on
     # A learner may know a recoded "vary" or "response" by its original levels.
     originals: dict[str, list[Any]]
+    is_classifier: NotRequired[bool]  # from format 3, which votes on labels
+    takes_gaps: NotRequired[bool]  # whether missing values of y are passed on to it
     # These two are not in format 1.
     renamed: NotRequired[dict[str, str]]  # appended variable -> its column's name
     numbered: NotRequired[bool]  # whether appended columns get integer labels

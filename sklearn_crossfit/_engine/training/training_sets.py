@@ -7,7 +7,13 @@ import numpy as np
 
 from ..._data.containers import to_numpy
 from ..._data.rows import Rows
-from ..._data.variables import check_finite, is_numeric, level_codes, sorted_levels
+from ..._data.variables import (
+    check_finite,
+    is_numeric,
+    level_codes,
+    missing_rows,
+    sorted_levels,
+)
 from ..._messages import listing, quote
 from .binding import BoundRecipe
 from .readout import check_one_per_row
@@ -130,7 +136,7 @@ def _select(
         check_finite(what, weight)
         if weight.min() < 0 or not weight.any():
             raise ValueError(f"{what} is negative in some rows, or zero in all.")
-    if response is not None:
+    if response is not None and not bound.readout.get("takes_gaps"):
         check_finite(f"The response of nuisance {bound.name!r}", response)
     return TrainingSet(rows, response, weight, column)
 
@@ -156,6 +162,8 @@ def _classes_in_column(
     bound: BoundRecipe, values: np.ndarray, where: str = ""
 ) -> list[Any]:
     known = bound.readout["classes"]
+    if bound.readout.get("takes_gaps"):
+        values = values[~missing_rows(values)]
     is_binary = len(known or ()) == 2 and is_numeric(values)
     if known and is_binary and 0 < np.count_nonzero(values == known[0]) < len(values):
         return known  # the usual case, without listing the values

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import (
     AverageTreatmentEffect,
@@ -95,3 +96,14 @@ def test_a_frozen_classifier_inside_a_learner_is_refused_if_the_arms_are_recoded
     )
     with pytest.raises(ValueError, match="Freeze the whole learner"):
         model.set_params(control=1).fit(X, y, treatment=d)
+
+
+def test_a_frozen_model_without_predict_is_named():
+    rows = np.random.default_rng(0).normal(size=(50, 3))
+    dose = {"y": rows[:, 0], "treatment": rows[:, 1]}
+    effect = PartiallyLinear(Ridge(), Ridge()).fit(rows[:, 2:], **dose)
+    with pytest.raises(ValueError, match="PartiallyLinear in a Frozen.* no predict"):
+        CrossFitEstimator(lambda g: g.mean(), {"g": FrozenEstimator(effect)}).plan()
+    for scaler in (StandardScaler(), FrozenEstimator(StandardScaler().fit(rows))):
+        with pytest.raises(TypeError, match="outcome_model, StandardSc.* no predict"):
+            PartiallyLinear(scaler, Ridge()).fit(rows, **dose)
