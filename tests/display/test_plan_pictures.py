@@ -9,7 +9,13 @@ from sklearn.decomposition import PCA
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 
-from sklearn_crossfit import CrossFitEstimator, Nuisance, PartiallyLinear, TLearner
+from sklearn_crossfit import (
+    CrossFitEstimator,
+    Nuisance,
+    PartiallyLinear,
+    TimeFolds,
+    TLearner,
+)
 
 ALLOCATIONS = ["overlap", "disjoint", "independence"]
 AWKWARD = r"$\nonsense$ <script>alert(1)</script> & a_name_that_goes_on_and_on"
@@ -71,6 +77,13 @@ def test_plot_shows_the_windows_of_the_frame(allocation, n_folds, panel):
 def test_arrows_are_the_dependencies_and_dashed_if_nested(options, edge):
     to_target = {("g", "target", False), ("m", "target", False)}
     assert arrows(chain(**options).plot()) == to_target | {edge}
+
+
+def test_plot_labels_a_panels_own_blocks(cut_off):
+    ax = chain(cv=TimeFolds(3, gap=1)).plot(panel=1)
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["1", "5", "6"]
+    assert marks(ax) == {("T", x, y) for x in (1, 2) for y in (0, 1)} | {("E", 0, 2)}
+    assert cut_off(ax) == []
 
 
 def test_predict_mode_shows_the_fold_that_is_held_out():

@@ -14,12 +14,8 @@ class Attempt:
     def __init__(
         self, program: Program, bounds: list[BoundRecipe], number: int, jobs: list[Job]
     ) -> None:
-        self.program, self.bounds, self.number, self.jobs = (
-            program,
-            bounds,
-            number,
-            jobs,
-        )
+        self.program, self.bounds = program, bounds
+        self.number, self.jobs = number, jobs
         source, scheme = jobs[0].folds, jobs[0].plan._layout.scheme
         blocks = source.blocks(number, scheme.n_blocks)
         self.partition = Partition(scheme, source.split(number).labels, blocks)

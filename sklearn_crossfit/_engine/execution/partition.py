@@ -1,6 +1,5 @@
 """The rows of each fold and window in one repetition."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,19 +31,14 @@ class Partition:
             self._folds[fold] = (labels == fold - first).nonzero()[0]
         return self._folds[fold]
 
-    @cached_property
-    def tested(self) -> np.ndarray:
-        """The rows that some panel tests."""
-        return np.flatnonzero(self.labels >= 0)
-
-    @cached_property
-    def _ranks(self) -> np.ndarray:
-        return np.where(self.labels >= 0, np.cumsum(self.labels >= 0) - 1, -1)
-
     def tested_rows(self, fold: int) -> np.ndarray:
         """Return the positions of a fold's rows among the tested, or -1."""
         rows = self.fold_rows(fold)
-        return rows if self.blocks is None else self._ranks[rows]
+        if self.blocks is None:
+            return rows
+        return np.where(
+            self.labels[rows] < 0, -1, (self.labels >= 0).cumsum()[rows] - 1
+        )
 
     def window_rows(self, folds: tuple[int, ...]) -> np.ndarray:
         latest, rows = self._window

@@ -55,7 +55,7 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
         for position in job.watched
     }
     done.oof = {name: with_gaps(oof[name], done.labels) for name in layout.outputs}
-    tested = Rows(job.data, results.partition.tested, oof)
+    tested = Rows(job.data, np.flatnonzero(done.labels >= 0), oof)
     _assess(done, job, tested)
     done.warnings, done.measures = run_checks(job, tested, partial(uses, job, results))
     if job.method.settings.mode == "estimate":

@@ -52,12 +52,12 @@ def section_of(title: str, estimator: BaseEstimator) -> Section:
     quality = estimator.nuisance_scores_
     if about:
         quality.insert(0, "learner", quality.index.map(about["learners"]))
+    is_in_sample = estimator.plan_._layout.scheme.kind == "in_sample"
+    heading = f"Nuisances, rated {'in sample' if is_in_sample else 'out of fold'}"
     if about and len(quality) > _MAX_NUISANCES:
-        tables["Nuisances, rated out of fold; see nuisance_scores_"] = _by_learner(
-            quality
-        )
+        tables[f"{heading}; see nuisance_scores_"] = _by_learner(quality)
     elif len(quality):
-        tables["Nuisances, rated out of fold"] = quality
+        tables[heading] = quality
     facts = estimator.describe() | {"Schedule": _schedule(estimator)}
     return Section(title, facts, tables, estimator.warnings_)
 

@@ -39,17 +39,11 @@ class Row(NamedTuple):
     bars: list[Bar]
 
 
-class Arrow(NamedTuple):
-    source: int
-    user: int
-    is_nested: bool
-
-
 class Diagram(NamedTuple):
     n_folds: int
     ticks: dict[int, int]  # the fold of each labelled column
     rows: list[Row]  # the instances, the target, and any refit
-    arrows: list[Arrow]  # between rows
+    arrows: list[tuple[int, int, bool]]  # from a row to a row, and whether nested
     captions: dict[str, str]  # by mark
     notes: list[str]
 
@@ -59,7 +53,7 @@ class Diagram(NamedTuple):
 
     @property
     def arrow_captions(self) -> dict[bool, str]:
-        nests = any(arrow.is_nested for arrow in self.arrows)
+        nests = any(nested for *_, nested in self.arrows)
         return {False: FEEDS, True: FEEDS_NESTED} if nests else {False: FEEDS}
 
 
@@ -86,16 +80,16 @@ def describe_panel(layout: Layout, panel: int) -> Diagram:
         bars = _bars(columns, layout.train_folds(panel, instance), TRAIN)
         rows.append(Row(name, last_column if instance.deps else 0, bars))
         arrows += [
-            Arrow(source, user, is_nested(layout, instance, nuisance))
+            (source, user, is_nested(layout, instance, nuisance))
             for nuisance, source in instance.deps.items()
         ]
     bars = _bars(columns, layout.held_out_folds(panel), EVALUATE)
     rows.append(Row(target_name(layout), last_column + 1, bars))
-    arrows += [Arrow(i, len(instances), False) for i in layout.outputs.values()]
+    arrows += [(i, len(instances), False) for i in layout.outputs.values()]
     if (refit := layout.graph.refit) is not None:
         bars = _bars(columns, layout.refit_folds(), TRAIN)
         rows.append(Row(refit_name(refit), last_column + 1 + bool(refit.deps), bars))
-        arrows += [Arrow(len(instances), len(instances) + 1, False)] * bool(refit.deps)
+        arrows += [(len(instances), len(instances) + 1, False)] * bool(refit.deps)
     step = 1 if n_folds <= MAX_FOLDS_DRAWN else 5 * -(-n_folds // 50)
     captions = {TRAIN: "trained on", EVALUATE: target_caption(layout)}
     ticks = dict(list(enumerate(columns))[::step])

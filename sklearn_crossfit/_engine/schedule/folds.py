@@ -73,29 +73,17 @@ def scheme_without_data(cv: Any) -> Scheme | None:
     """
     if isinstance(cv, PredefinedSplit):
         cv = list(cv.split())
-    if is_default(cv) or is_splitter(cv):
-        n_folds = (
-            default_fold_count(cv)
-            if is_default(cv)
-            else partitions.check_splitter(cv, 1)
-        )
-        has_pairs = isinstance(cv, BaseShuffleSplit | TimeSeriesSplit) or (
-            isinstance(cv, TimeFolds) and bool(cv.gap or cv.forward)
-        )
+    if is_default(cv):
+        return None if cv is None else _scheme(cv, default_fold_count(cv) or 0, True)
+    if is_splitter(cv):
+        n_folds = partitions.check_splitter(cv, 1)
+        is_purged = isinstance(cv, TimeFolds) and (cv.gap or cv.forward)
+        has_pairs = is_purged or isinstance(cv, BaseShuffleSplit | TimeSeriesSplit)
         return None if n_folds is None else _scheme(cv, n_folds, not has_pairs)
     if callable(cv) or isinstance(cv, Iterator):
         return None
     split = partitions.fixed_splits(cv)[0]
-    _check_two_folds(split)
     return _scheme(cv, split.n_folds, split.train is None)
-
-
-def _check_two_folds(split: Split) -> None:
-    if split.train is None and split.n_folds < 2:
-        raise ValueError(
-            "cv puts all rows in one fold. At least 2 are needed; to do without "
-            "cross-fitting, set cv='in_sample'."
-        )
 
 
 def treatment_strata(data: Dataset) -> np.ndarray | None:
@@ -122,16 +110,14 @@ class FoldSource:
     ) -> None:
         self.cv, self.data, self.strata, self.seed = cv, data, strata, seed
         self.asked_folds = n_folds  # a `cv` may yield another number
+        self.is_serial = isinstance(cv, TimeFolds | TimeSeriesSplit)
         self.ways: list[np.ndarray] = []  # the codes of each column of groups
         if (groups := data.variables.get("groups")) is not None:
             columns = groups.reshape(data.n_rows, -1).T
             self.ways = [pd.factorize(column)[0] for column in columns]
-            if isinstance(cv, TimeFolds):
-                self.ways = [period_numbers(groups)]
-            elif isinstance(cv, TimeSeriesSplit):
-                period_numbers(groups[:1])  # to refuse two columns
+            if isinstance(cv, TimeFolds) or (self.is_serial and groups.ndim > 1):
+                self.ways = [period_numbers(groups)]  # which refuses two columns
         self.groups = self.ways[0] if self.ways else None  # which blocks keep whole
-        self.is_serial = isinstance(cv, TimeFolds | TimeSeriesSplit)
         self.drawn: list[Split] = []
         self._fingerprints: list[int] = []  # of the first drawn
         self.can_draw_more = is_default(cv) or is_splitter(cv) or callable(cv)
@@ -181,7 +167,7 @@ class FoldSource:
             self.drawn.append(self._deal())
             return
         if is_splitter(self.cv):
-            new = self._split(self.cv, reseed=bool(self.drawn))
+            new = self._call_splitter()
         elif callable(self.cv):
             new = [self._call_function()]
         else:
@@ -197,12 +183,10 @@ class FoldSource:
         if self.groups is None or n_folds == 1:
             return Split(deal_rows(self.data.n_rows, n_folds, self.strata, rng))
         for _ in range(_TWO_WAY_DRAWS):
-            first, *second = (
-                deal_groups(g, n_folds, self.strata, rng) for g in self.ways
-            )
-            if not second:
-                return Split(first)
-            labels = first * n_folds + second[0]
+            dealt = [deal_groups(g, n_folds, self.strata, rng) for g in self.ways]
+            if len(dealt) == 1:
+                return Split(dealt[0])
+            labels = dealt[0] * n_folds + dealt[1]
             if np.bincount(labels, minlength=n_folds**2).all():
                 return partitions.without_shared_groups(Split(labels), self.ways)
         raise ValueError(
@@ -212,7 +196,6 @@ class FoldSource:
         )
 
     def _checked(self, split: Split) -> Split:
-        _check_two_folds(split)
         if len(self.ways) == 2:
             split = partitions.without_shared_groups(split, self.ways)
         elif self.groups is not None:
@@ -233,12 +216,11 @@ class FoldSource:
             )
         return split
 
-    def _split(self, splitter: Any, reseed: bool) -> list[Split]:
-        splitter = copy.deepcopy(splitter)
-        shuffles = hasattr(splitter, "random_state") and getattr(
-            splitter, "shuffle", True
-        )
-        if shuffles and (reseed or splitter.random_state is None):
+    def _call_splitter(self) -> list[Split]:
+        splitter = copy.deepcopy(self.cv)
+        is_random = hasattr(splitter, "random_state")
+        shuffles = is_random and getattr(splitter, "shuffle", True)
+        if shuffles and (self.drawn or splitter.random_state is None):
             splitter.random_state = int(self._rng().integers(2**31))
         variables = self.data.variables
         classes = variables.get("y")
@@ -250,10 +232,8 @@ class FoldSource:
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
             partitions.check_splitter(splitter, self.data.n_rows, *arguments)
             # Independent draws may be disjoint by chance, and are repetitions even so.
-            pairs, alone = (
-                splitter.split(*arguments),
-                isinstance(splitter, BaseShuffleSplit),
-            )
+            alone = isinstance(splitter, BaseShuffleSplit)
+            pairs = splitter.split(*arguments)
             return partitions.from_splits(pairs, self.data.n_rows, alone)
 
     def _call_function(self) -> Split:
@@ -319,19 +299,13 @@ class FoldSource:
         if self.scheme.n_blocks:
             check_pair_count(n_repeats * self.scheme.n_folds, self.data.n_rows)
         self.split(n_repeats - 1)
-        if n_repeats == 1 or (is_default(self.cv) and self._rarely_repeats()):
-            return
-        distinct = set(self._fingerprints_of(n_repeats))
-        if len(distinct) < n_repeats:
+        n_distinct = len(set(self._fingerprints_of(n_repeats))) if n_repeats > 1 else 1
+        if n_distinct < n_repeats:
             warn(
                 f"Some of the {n_repeats} repetitions have identical folds "
-                f"({len(distinct)} distinct), so they add little. Use a splitter that "
+                f"({n_distinct} distinct), so they add little. Use a splitter that "
                 "shuffles, or fewer repetitions."
             )
-
-    def _rarely_repeats(self) -> bool:
-        n_units = self.data.n_rows if self.groups is None else self.groups.max() + 1
-        return bool(self.asked_folds > 1 and n_units >= max(100, 2 * self.asked_folds))
 
     def is_fresh(self, attempt: int) -> bool:
         """Tell whether this attempt can replace a failed one with a new split."""

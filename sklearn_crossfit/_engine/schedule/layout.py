@@ -71,8 +71,8 @@ class Layout(NamedTuple):
             return n_folds + panel * n_blocks + position - self.graph.eval_folds
         return (panel + position) % n_folds
 
-    def _span(self, start: int, width: int) -> tuple[int, ...]:
-        return tuple((start + step) % self.n_folds for step in range(width))
+    def _span(self, panel: int, start: int, width: int) -> tuple[int, ...]:
+        return tuple(self._fold_at(panel, start + step) for step in range(width))
 
     def place(self, mask: int, panel: int) -> int:
         """Turn a bit mask of positions into one of a panel's folds."""
@@ -82,20 +82,19 @@ class Layout(NamedTuple):
         return (moved | moved >> self.n_folds) & ((1 << self.n_folds) - 1)
 
     def train_folds(self, panel: int, instance: Instance) -> tuple[int, ...]:
-        positions = range(instance.offset, instance.offset + instance.width)
-        return tuple(self._fold_at(panel, position) for position in positions)
+        return self._span(panel, instance.offset, instance.width)
 
     def eval_folds(self, panel: int) -> tuple[int, ...]:
-        return self._span(panel, self.graph.eval_folds)
+        return self.held_out_folds(panel) if self.graph.eval_folds else ()
 
     def held_out_folds(self, panel: int) -> tuple[int, ...]:
         """Return the folds on which a panel's target is computed during fit."""
-        if self.graph.eval_folds:
-            return self.eval_folds(panel)
         if self.scheme.n_blocks or self.scheme.kind == "in_sample":
             return (panel,)
+        if self.graph.eval_folds:
+            return self._span(panel, 0, self.graph.eval_folds)
         end = max(instance.offset + instance.width for instance in self.instances)
-        return self._span(panel + end, self.n_folds - end)
+        return self._span(panel, end, self.n_folds - end)
 
     def refit_folds(self) -> tuple[int, ...]:
         """Return all folds, or only the tested ones if the refit needs predictions."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import reduce
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -73,6 +74,11 @@ def as_items(cv: Any) -> Any:
         raise ValueError(
             "cv is empty. A generator of splits is used up by one fit: pass a list."
         )
+    if isinstance(cv, tuple) and [getattr(side, "ndim", 0) for side in cv] == [1, 1]:
+        rows = np.concatenate(items)
+        # One pair, and not the labels of two repetitions.
+        if len(items[0]) != len(items[1]) or len(pd.unique(rows)) == len(rows):
+            return [tuple(items)]
     return items
 
 
@@ -110,6 +116,11 @@ def from_labels(given: Any, n_rows: int) -> Split:
         raise ValueError(
             f"cv has no fold label for {counted(int((codes < 0).sum()), 'row')}. "
             "Give every row a fold."
+        )
+    if len(distinct) < 2:
+        raise ValueError(
+            "cv puts all rows in one fold. At least 2 are needed; to do without "
+            "cross-fitting, set cv='in_sample'."
         )
     if labels.dtype.kind == "i" and distinct[:2].tolist() == [-1, 0]:
         warn(
@@ -190,16 +201,11 @@ def _shares_group(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def check_groups_whole(split: Split, codes: np.ndarray, groups: np.ndarray) -> None:
-    labels, train = split
-    if train is None:
-        fold_of_group = np.empty(codes.max() + 1, dtype=labels.dtype)
-        fold_of_group[codes] = labels
-        cut = np.flatnonzero(fold_of_group[codes] != labels)
-    else:
-        shared = (
-            own & _shares_group(codes, labels == k) for k, own in enumerate(train)
-        )
-        cut = np.concatenate([np.flatnonzero(rows) for rows in shared])
+    shared = (
+        split.train_mask(fold) & _shares_group(codes, split.labels == fold)
+        for fold in range(split.n_folds)
+    )
+    cut = np.flatnonzero(reduce(np.logical_or, shared))
     if len(cut):
         raise ValueError(
             f"The folds of cv cut {counted(len(np.unique(codes[cut])), 'group')}, such "

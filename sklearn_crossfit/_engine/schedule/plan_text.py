@@ -12,7 +12,7 @@ TRAIN, EVALUATE, IDLE = "T", "E", "."
 MAX_FOLDS_DRAWN = 20
 _WIDTH = 88
 _KIND_NOTES = {
-    "time": "Folds are consecutive in time, and standard errors allow for that.",
+    "time": "Folds are consecutive in time, and any standard error allows for that.",
     "two_way": "A panel trains on the rows that share neither group with its test set.",
 }
 

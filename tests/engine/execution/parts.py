@@ -53,7 +53,7 @@ def assert_same_bits(first, second):
     assert np.array_equal(first.panel_estimates_, second.panel_estimates_)
     assert first.estimate_ == second.estimate_
     for name, values in first.oof_predictions_.items():
-        assert np.array_equal(values, second.oof_predictions_[name])
+        assert np.array_equal(values, second.oof_predictions_[name], equal_nan=True)
 
 
 class Scripted(RegressorMixin, BaseEstimator):

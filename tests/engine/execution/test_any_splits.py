@@ -74,7 +74,7 @@ def test_untested_rows_leave_the_score(cv):
     [lambda y, g: LinearScore(-1, y - g), lambda y, g: Score(lambda t: y - g - t, 0.0)],
 )
 def test_a_mean_is_over_the_tested_rows(target):
-    fitted = CrossFitEstimator(target, {"g": Ridge()}, cv=[PAIR]).fit(X, Y)
+    fitted = CrossFitEstimator(target, {"g": Ridge()}, cv=PAIR).fit(X, Y)
     residuals = (Y - fitted.oof_predictions_["g"][0])[PAIR[1]]
     assert_allclose(fitted.estimate_, residuals.mean())
     assert_allclose(fitted.stderr_, stats.sem(residuals, ddof=0), rtol=1e-5)

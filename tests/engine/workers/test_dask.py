@@ -9,6 +9,7 @@ import joblib
 import pytest
 from distributed import Client, LocalCluster
 
+from sklearn_crossfit import TimeFolds
 from sklearn_crossfit._engine.workers.pools import open_pool
 from tests.engine.execution.parts import (
     DATA,
@@ -48,10 +49,10 @@ def on_dask(estimator, **data):
         return estimator.fit(**DATA | data)
 
 
-def test_dask_gives_the_serial_bits(client):
-    assert_same_bits(
-        on_dask(forests(random_state=0)), forests(random_state=0).fit(**DATA)
-    )
+@pytest.mark.parametrize("cv", [None, TimeFolds(3, gap=2, forward=True)])
+def test_dask_gives_the_serial_bits(client, cv):
+    options = {"cv": cv, "n_repeats": 1 if cv else 2, "random_state": 0}
+    assert_same_bits(on_dask(forests(**options)), forests(**options).fit(**DATA))
 
 
 def test_the_data_reaches_a_dask_worker_once(client, tmp_path):
