@@ -53,10 +53,10 @@ def literals(value: object) -> Iterator[str | int]:
         yield value
 
 
-def active_warning_filters() -> list[Any]:
-    """Return the list in force; context-aware warnings have no public way to it."""
-    read: Any = getattr(warnings, "_get_filters", lambda: warnings.filters)
-    return read()
+# The list in force; context-aware warnings have no public way to it.
+active_warning_filters: Callable[[], list[Any]] = getattr(
+    warnings, "_get_filters", lambda: warnings.filters
+)
 
 
 def declared_outside_parameters(estimator: Any) -> dict[str, Any]:

@@ -39,6 +39,6 @@ class Rows:
         return containers.take_rows(values, self.positions)
 
     def where(self, mask: np.ndarray) -> "Rows":
-        kept = np.flatnonzero(mask)
+        kept = mask.ravel().nonzero()[0]
         predictions = {name: values[kept] for name, values in self.predictions.items()}
         return Rows(self.data, self.positions[kept], predictions)

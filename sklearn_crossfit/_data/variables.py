@@ -149,6 +149,8 @@ def _distinct(name: str, values: np.ndarray) -> list[Any]:
         raise ValueError(
             f"{name} must be one discrete value per row; got shape {values.shape}."
         )
+    if values.dtype.kind in "biu" and len(values) < 1000:  # faster than pandas
+        return sorted(set(values.tolist()))
     check_complete(name, values)
     distinct = pd.unique(values)
     levels = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()

@@ -1,7 +1,6 @@
 """Scores that are linear in the parameter."""
 
 from collections.abc import Hashable, Sequence
-from copy import copy
 from typing import Self
 
 import numpy as np
@@ -76,7 +75,8 @@ class LinearScore:
         return f"<LinearScore a{self.a.shape} b{self.b.shape} names={self.names}>"
 
     def _take(self, rows: np.ndarray) -> Self:
-        part = copy(self)
+        part = object.__new__(type(self))
+        vars(part).update(vars(self))
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.ndim and name != "names":
                 setattr(part, name, value[rows])

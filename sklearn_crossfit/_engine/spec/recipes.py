@@ -54,7 +54,7 @@ class Recipe:
 
 def dependencies(calls: Iterable[Call], nuisances: Collection[str]) -> tuple[str, ...]:
     """Return the nuisances that these calls need, in order of first mention."""
-    names = (name for call in calls for name in call.names if name in nuisances)
+    names = [n for call in calls for n in call.required.values() if n in nuisances]
     return tuple(dict.fromkeys(names))
 
 

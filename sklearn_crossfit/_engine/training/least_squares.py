@@ -79,10 +79,11 @@ def fit_least_squares(model: Any, moments: Moments) -> bool:
     gram = products[:-1, :-1].copy()
     if type(model) is Ridge:
         gram.ravel()[:: width + 1] += model.alpha
+    # SciPy's wrappers of LAPACK cost more than the work.
+    factor, failed = lapack.dpotrf(gram)
     units = np.sqrt(gram.diagonal())
-    gram /= units * units[:, None]
-    factor, failed = lapack.dpotrf(gram)  # SciPy's wrappers cost more than the work
-    reciprocal = 0 if failed else lapack.dpocon(factor, lapack.dlange("1", gram))[0]
+    # The condition in standard units, with a typical norm for a correlation matrix.
+    reciprocal = 0 if failed else lapack.dpocon(factor / units, width**0.5)[0]
     spans = units.tolist()
     # In the columns' own units, Ridge warns when the condition nears 1e16.
     if not reciprocal > max(1 / _MAX_CONDITION, 1e-14 * (max(spans) / min(spans)) ** 2):
@@ -90,10 +91,10 @@ def fit_least_squares(model: Any, moments: Moments) -> bool:
     if type(model) is Ridge:
         model.n_iter_, model.solver_ = None, "cholesky"
     else:
-        _, singular, _, failed = lapack.dgesvd(factor * units, compute_uv=False)
+        _, singular, _, failed = lapack.dgesvd(factor, compute_uv=False)
         if failed or singular[-1] < 2 * model.tol * singular[0]:  # it would cut off
             return False
         model.rank_, model.singular_ = width, singular
-    model.coef_ = coef = lapack.dpotrs(factor, products[-1, :-1] / units)[0] / units
+    model.coef_ = coef = lapack.dpotrs(factor, products[-1, :-1])[0]
     model.intercept_ = mean[-1] - mean[:-1].dot(coef) if model.fit_intercept else 0.0
     return True

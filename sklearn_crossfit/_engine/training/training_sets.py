@@ -101,7 +101,7 @@ def _level_masks(
         values, codes = level_codes(variable, values, levels), list(range(len(levels)))
     for code, level in zip(codes, levels, strict=True):
         members = values == code if mask is None else (values == code) & mask
-        if not (members if weight is None else weight[members]).any():
+        if not np.count_nonzero(members if weight is None else weight[members]):
             raise _missing_error(bound, "level", [level], variable)
         yield members
 
@@ -124,7 +124,7 @@ def _select(
     """Keep the rows of the mask, and check their response and weights."""
     rows, response, weight, column = training
     if mask is not None:
-        if not mask.any():
+        if not np.count_nonzero(mask):
             raise ValueError(
                 f"The rows of nuisance {bound.name!r} select nothing in this window."
             )
