@@ -157,6 +157,17 @@ def test_a_subclass_runs_its_own_fit_on_the_studys_folds():
     assert (runs["estimate"]["plain"] > 5).all()
 
 
+def test_few_clusters_give_the_interval_of_the_summary():
+    data = dose(np.random.default_rng(0)) | {"groups": np.arange(60) % 6}
+    method = PartiallyLinear(Ridge(), Ridge(), cv=np.arange(60) % 3)
+    row = run(method, lambda rng: data, n_datasets=1, level=0.8).runs[COLUMNS]
+    del data["truth"]
+    with warnings.catch_warnings(action="ignore"):
+        expected = method.fit(**data).summary(0.8)[COLUMNS]
+    assert_allclose(row, expected, rtol=1e-14)
+    assert row["ci_high"][0] - row["estimate"][0] > 1.1 * Z * row["stderr"][0]
+
+
 def test_the_interval_is_the_estimators_own():
     class Wide(PartiallyLinear):
         def confint(self, level=0.95):

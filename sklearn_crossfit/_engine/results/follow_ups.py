@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 
 from ..._inference.aggregation import as_numbers
 from ..._inference.names import as_index
-from ..._inference.pooling import summary_table
+from ..._inference.pooling import interval, summary_table
 from ..._inference.row_scores import RowScores, parameters
 from ..._messages import nothing_kept
 
@@ -67,9 +67,11 @@ def confint(estimator: BaseEstimator, level: float, joint: bool) -> Any:
     estimator._fitted_state()
     if not hasattr(estimator, "stderr_"):
         raise ValueError(f"An interval needs a standard error. {_RETURN_A_SCORE}")
+    if np.ndim(estimator.estimate_) == 0:  # without a frame, for the sake of studies
+        df = np.ravel(df_of(estimator))[0]
+        low, high = interval(estimator.estimate_, estimator.stderr_, level, df)
+        return float(low), float(high)
     table = estimator.summary(level, joint)[["ci_low", "ci_high"]]
-    if np.ndim(estimator.estimate_) == 0:
-        return tuple(table.iloc[0].tolist())
     if joint:
         return table
     return table.set_axis(estimator.estimate_.index).rename_axis(columns=None)
