@@ -94,7 +94,7 @@ def _warn_if_weights_are_ignored(job: Job) -> None:
 def _warn_if_classes_are_not_indicators(job: Job) -> None:
     """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
     for bound in job.bounds.values():
-        response, classes = bound.readout["response"], bound.readout["classes"]
+        response, classes = bound.interface["response"], bound.interface["classes"]
         if not (response and classes) or len(classes) != 2 or classes == [0, 1]:
             continue
         both = {response, bound.name}
@@ -114,14 +114,16 @@ def _check_arm_sizes(job: Job) -> None:
     data, folds, bounds = job.data, job.folds, job.bounds.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
     if job.has_derived_features and all(
-        b.readout["response"] != "treatment" for b in bounds
+        b.interface["response"] != "treatment" for b in bounds
     ):
         arms.pop("treatment", None)  # its model learns a number derived from it
-    for readout in (bound.readout for bound in bounds) if is_default(folds.cv) else ():
-        if "treatment" in (readout["by"], readout["vary"]):
-            arms.setdefault("treatment", readout["levels"])
-        elif readout["response"] == "treatment" and readout["classes"]:
-            arms.setdefault("treatment", readout["classes"])
+    for interface in (
+        (bound.interface for bound in bounds) if is_default(folds.cv) else ()
+    ):
+        if "treatment" in (interface["by"], interface["vary"]):
+            arms.setdefault("treatment", interface["levels"])
+        elif interface["response"] == "treatment" and interface["classes"]:
+            arms.setdefault("treatment", interface["classes"])
     n_folds = folds.asked_folds if len(folds.ways) == 2 else job.plan.n_folds
     needed = min(n_folds, _ENOUGH_PER_ARM)
     weights = data.variables.get("sample_weight")

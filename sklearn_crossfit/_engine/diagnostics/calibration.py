@@ -8,19 +8,19 @@ from ..._data.rows import Rows
 from ..._inference.calibration import miscalibration
 from ..execution.jobs import Job
 from ..results.quality import paired
-from ..training.readout import Readout
+from ..training.prediction import ModelInterface
 
 
 def calibration(job: Job, tested: Rows) -> str | None:
     """Describe the probability models that are off, or worse than a constant."""
     data, doubts = job.data, []
     for name, values in tested.predictions.items():
-        readout = job.bounds[name].readout
-        response = readout["response"] or ""
+        interface = job.bounds[name].interface
+        response = interface["response"] or ""
         has_two_arms = len(data.level_names.get(response, ())) == 2
-        if values is None or not (response and (readout["classes"] or has_two_arms)):
+        if values is None or not (response and (interface["classes"] or has_two_arms)):
             continue
-        if fault := next(filter(None, _faults(job, readout, values, tested)), None):
+        if fault := next(filter(None, _faults(job, interface, values, tested)), None):
             doubts.append(
                 f"The probabilities of {response} from {job.describe(name)} {fault}"
             )
@@ -28,12 +28,12 @@ def calibration(job: Job, tested: Rows) -> str | None:
 
 
 def _faults(
-    job: Job, readout: Readout, values: np.ndarray, tested: Rows
+    job: Job, interface: ModelInterface, values: np.ndarray, tested: Rows
 ) -> Iterator[str | None]:
     data, groups = job.data, job.folds.groups
     weights = data.variables.get("sample_weight", np.ones(data.n_rows))
     everyone = Rows(data, tested.positions)
-    for observed, predicted, rows in paired(readout, values, everyone):
+    for observed, predicted, rows in paired(interface, values, everyone):
         if not len(rows) or observed.size != predicted.size:
             continue
         clusters = None if groups is None else groups[rows.positions]

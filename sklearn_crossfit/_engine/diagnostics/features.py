@@ -70,7 +70,7 @@ def _seen_by_a_learner(job: Job, positions: list[int]) -> list[Hashable]:
         return []
     X, seen = job.data.X, set()
     for bound in job.bounds.values():
-        chosen = bound.readout["features"]
+        chosen = bound.interface["features"]
         chosen = list(range(containers.n_columns(X) or 0)) if chosen is None else chosen
         if bound.learner is not None and chosen:
             dropped = _dropped_by(bound.learner, containers.take_columns(X, chosen))

@@ -41,7 +41,7 @@ def _ignoring_vary(job: Job) -> Iterator[str]:
     for name in set.intersection(*(done.unvaried for done in job.finished)):
         yield (
             f"The predictions of {job.describe(name)} do not change with "
-            f"{job.bounds[name].readout['vary']!r} at all, so its effect comes out as "
-            "zero. The learner may have dropped that column (a ColumnTransformer needs "
-            "remainder='passthrough') or regularised it away."
+            f"{job.bounds[name].interface['vary']!r} at all, so its effect comes out "
+            "as zero. The learner may have dropped that column (a ColumnTransformer "
+            "needs remainder='passthrough') or regularised it away."
         )

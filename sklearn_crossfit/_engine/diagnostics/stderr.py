@@ -57,9 +57,9 @@ def zero_stderr(job: Job, solution: Solution) -> str | None:
 def _no_variation(job: Job) -> str | None:
     for variable in ("treatment", "instrument"):
         for name in _reproducing(job, variable):
-            readout = job.bounds[name].readout
+            interface = job.bounds[name].interface
             # Given another variable it may well be certain, as under full compliance.
-            if not (readout["by"] or readout["vary"] or readout["rows"]):
+            if not (interface["by"] or interface["vary"] or interface["rows"]):
                 return (
                     f"may mean nothing, like the estimate: nuisance {name!r} predicts "
                     f"the {variable} perfectly, so its residuals are rounding error. "
@@ -73,7 +73,7 @@ def _reproducing(job: Job, variable: str) -> list[str]:
     return [
         name
         for name, quality in job.finished[0].quality.items()
-        if job.bounds[name].readout["response"] == variable
+        if job.bounds[name].interface["response"] == variable
         # A constant has no meaningful R².
         and (
             quality.score > 1 - 1e-10

@@ -106,8 +106,8 @@ class Job:
             position
             for name, position in layout.representatives().items()
             if name in (*layout.outputs, *inspected)
-            or self.bounds[name].readout["response"]
-            or self.bounds[name].readout["vary"]
+            or self.bounds[name].interface["response"]
+            or self.bounds[name].interface["vary"]
         ]
 
     @property

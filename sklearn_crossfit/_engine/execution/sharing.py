@@ -47,8 +47,10 @@ def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
     result: dict[str, tuple[Hashable, Hashable]] = {}
     for node in nodes:
         recipe, bound = recipes[node.name], job.bounds[node.name]
-        readout = bound.readout
-        order = repr((readout["classes"], readout["levels"], readout["originals"]))
+        interface = bound.interface
+        order = repr(
+            (interface["classes"], interface["levels"], interface["originals"])
+        )
         result[node.name] = (
             (
                 node.height,

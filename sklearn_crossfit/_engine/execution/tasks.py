@@ -10,7 +10,7 @@ from ..._data.containers import stack_rows
 from ..._data.rows import Rows
 from ..cache.store import FitCache
 from ..training.binding import BoundRecipe
-from ..training.readout import learners_in
+from ..training.prediction import learners_in
 from ..training.shortcuts import LinearShortcuts
 from ..training.threads import capped_jobs
 from ..training.training import FitContext, train
@@ -74,7 +74,7 @@ def run_task(
         fitted = perf_counter()
         result.fit_seconds = fitted - start
         if result.error is None:
-            with capped_jobs(bound, learners_in(bound.readout, model)):
+            with capped_jobs(bound, learners_in(bound.interface, model)):
                 result.predictions = [
                     _predict(bounds[request.bound], shortcuts, task, model, request)
                     for request in task.requests

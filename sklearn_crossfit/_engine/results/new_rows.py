@@ -16,7 +16,7 @@ from ..._data.variables import check_complete, missing_rows
 from ..._messages import listing, missing_variable, warn
 from ..spec.signatures import Call
 from ..spec.specification import check_all_used
-from ..training.readout import Readout, names_to_predict, predict_rows
+from ..training.prediction import ModelInterface, names_to_predict, predict_rows
 from .panels import Panel, ensemble_predict, row_values, run_panel, steps_behind
 from .quality import names_to_score, nuisance_quality, rated_against
 from .state import State
@@ -45,14 +45,16 @@ def gather(
 ) -> Dataset:
     """Read and prepare what it takes to get these variables and nuisances."""
     first, state = kept_panels(estimator)[0][0], estimator._state
-    readouts, paths = state["readouts"], state["representatives"]
+    interfaces, paths = state["readouts"], state["representatives"]
     needed, accepted = set(names), {*optional, *state["consumed"]}
     outputs = [first["instances"][paths[name]] for name in needed & paths.keys()]
     for step in steps_behind(first, outputs):
-        readout = readouts[first["steps"][step][0]]
-        needed.update(names_to_predict(readout))
-        accepted.update(readout["predict"]["optional"] if readout["predict"] else ())
-    needed -= {"X", *readouts}
+        interface = interfaces[first["steps"][step][0]]
+        needed.update(names_to_predict(interface))
+        accepted.update(
+            interface["predict"]["optional"] if interface["predict"] else ()
+        )
+    needed -= {"X", *interfaces}
     required = estimator.required_variables or ()
     present = [name for name, values in given.items() if values is not None]
     check_all_used(present, {*state["variable_names"], *needed, *accepted, *required})
@@ -122,22 +124,22 @@ def _evaluate(estimator: BaseEstimator, target: Call, data: Dataset) -> np.ndarr
 
 
 def _from_refit(
-    estimator: BaseEstimator, target: Call, readout: Readout, data: Dataset
+    estimator: BaseEstimator, target: Call, interface: ModelInterface, data: Dataset
 ) -> np.ndarray:
     (name, model), everyone = estimator._state["refit"], np.arange(data.n_rows)
-    predicted = {name: predict_rows(readout, model, Rows(data, everyone))}
+    predicted = {name: predict_rows(interface, model, Rows(data, everyone))}
     values, _ = row_values(target, Rows(data, everyone, predicted))
     return values.astype(float, copy=False) if values.dtype.kind in "biuf" else values
 
 
 def _only_its_columns(
     estimator: BaseEstimator, X: Any
-) -> tuple[Readout, Dataset] | None:
+) -> tuple[ModelInterface, Dataset] | None:
     """Read a frame that may hold only the columns which the refitted model sees."""
     state, labels = estimator._state, containers.column_labels(X)
-    readout, schema = state["readouts"][state["refit"][0]].copy(), state["schema"]
-    fitted, features = schema["labels"], readout["features"]
-    if features is None or readout["inputs"] or not (fitted and labels):
+    interface, schema = state["readouts"][state["refit"][0]].copy(), state["schema"]
+    fitted, features = schema["labels"], interface["features"]
+    if features is None or interface["inputs"] or not (fitted and labels):
         return None
     if labels == fitted or state["has_derived_features"]:
         return None
@@ -148,15 +150,15 @@ def _only_its_columns(
             "The feature names should match those that were passed during fit. X "
             f"must have exactly one column named {listing(unclear)}."
         )
-    readout["features"] = [labels.index(label) for label in needed]
-    return readout, training_data(X, {}, {})
+    interface["features"] = [labels.index(label) for label in needed]
+    return interface, training_data(X, {}, {})
 
 
 def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -> float:
     """Return the mean over the responses of their panel models' mean R²."""
     repetitions, state = kept_panels(estimator), estimator._state
-    readouts, paths = state["readouts"], state["representatives"]
-    rated = {name: own for name, own in readouts.items() if own["response"]}
+    interfaces, paths = state["readouts"], state["representatives"]
+    rated = {name: own for name, own in interfaces.items() if own["response"]}
     if not rated:
         raise ValueError(
             "score rates the nuisances whose response is a variable, and there are "
@@ -168,7 +170,7 @@ def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -
     _check_responses(state, rated.values(), data)
     by_response = state.get("scores_by_response")
     for name, response in data.predicts.items() if by_response else ():
-        if name in rated or not (name in readouts or name in data.variables):
+        if name in rated or not (name in interfaces or name in data.variables):
             continue
         if response in data.variables:
             rated[name] = rated_against(next(iter(rated.values())), response, data)
@@ -176,21 +178,25 @@ def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -
             warn(f"{_absence(estimator, response, 'score')} For now, it is not rated.")
     rows, scores = Rows(data, np.arange(data.n_rows)), defaultdict(list)
     for panel in (panel for panels in repetitions for panel in panels):
-        steps = {n: panel["instances"][paths[n]] for n in rated if n in readouts}
-        values = run_panel(panel, steps.values(), readouts, rows)
-        for name, readout in rated.items():
+        steps = {n: panel["instances"][paths[n]] for n in rated if n in interfaces}
+        values = run_panel(panel, steps.values(), interfaces, rows)
+        for name, interface in rated.items():
             predicted = values[steps[name]] if name in steps else rows[name]
-            if not np.isnan(score := nuisance_quality(readout, predicted, rows).score):
-                scores[readout["response"] if by_response else ""].append(score)
+            if not np.isnan(
+                score := nuisance_quality(interface, predicted, rows).score
+            ):
+                scores[interface["response"] if by_response else ""].append(score)
     if not scores:
         raise ValueError("score found no rows here that a nuisance applies to.")
     return float(np.mean([np.mean(own) for own in scores.values()]))
 
 
-def _check_responses(state: State, rated: Iterable[Readout], data: Dataset) -> None:
+def _check_responses(
+    state: State, rated: Iterable[ModelInterface], data: Dataset
+) -> None:
     """Refuse a missing response, unless the fit had some or a mask may leave it out."""
-    for readout in () if state.get("has_missing_y") else rated:
-        if (name := readout["response"]) and readout["rows"] is None:
+    for interface in () if state.get("has_missing_y") else rated:
+        if (name := interface["response"]) and interface["rows"] is None:
             check_complete(name, data.variables[name])
 
 
@@ -218,10 +224,10 @@ def prediction_score(
 
 def _passed_on(
     estimator: BaseEstimator, target: Call, given: Mapping[str, Any]
-) -> Readout | None:
+) -> ModelInterface | None:
     """Return the nuisance that `predict` passes on, if it has a response."""
     state = estimator._state
-    sole: Readout | None = (
+    sole: ModelInterface | None = (
         None if target.function else state["readouts"][target.names[0]]
     )
     if sole is None or (response := sole["response"]) is None:

@@ -13,7 +13,7 @@ from ..._inference.aggregation import combine
 from ..execution.jobs import AttemptResults, Job
 from ..spec.settings import Aggregator
 from ..spec.signatures import Call
-from ..training.readout import Readout, check_one_per_row, predict_rows
+from ..training.prediction import ModelInterface, check_one_per_row, predict_rows
 
 _CHUNK_ROWS = 2**16
 
@@ -63,14 +63,14 @@ def steps_behind(panel: Panel, wanted: Any) -> list[int]:
 
 
 def run_panel(
-    panel: Panel, wanted: Any, readouts: Mapping[str, Readout], rows: Rows
+    panel: Panel, wanted: Any, interfaces: Mapping[str, ModelInterface], rows: Rows
 ) -> dict[int, Any]:
     values: dict[int, Any] = {}
     for number in steps_behind(panel, wanted):
         name, model, feeds = panel["steps"][number]
         inputs = {dependency: values[feed] for dependency, feed in feeds.items()}
         fed = Rows(rows.data, rows.positions, inputs)
-        values[number] = predict_rows(readouts[name], model, fed)
+        values[number] = predict_rows(interfaces[name], model, fed)
     return values
 
 
@@ -121,7 +121,7 @@ def _chunks(data: Dataset, size: int) -> Iterator[Rows]:
 
 def ensemble_predict(
     panels: list[list[Panel]],
-    readouts: Mapping[str, Readout],
+    interfaces: Mapping[str, ModelInterface],
     target: Call,
     instances: Mapping[str, str],
     aggregators: tuple[Aggregator, Aggregator],
@@ -134,7 +134,7 @@ def ensemble_predict(
 
     def panel_values(panel: Panel, rows: Rows) -> np.ndarray:
         wanted = {name: panel["instances"][path] for name, path in instances.items()}
-        values = run_panel(panel, wanted.values(), readouts, rows)
+        values = run_panel(panel, wanted.values(), interfaces, rows)
         inputs = {name: values[step] for name, step in wanted.items()}
         return row_values(target, Rows(data, rows.positions, inputs))[0]
 

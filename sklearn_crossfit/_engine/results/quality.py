@@ -10,7 +10,7 @@ from ..._data.dataset import Dataset
 from ..._data.rows import Rows
 from ..._data.variables import level_codes, missing_rows
 from ..spec.signatures import Call
-from ..training.readout import Readout
+from ..training.prediction import ModelInterface
 
 
 class Quality(NamedTuple):
@@ -18,39 +18,39 @@ class Quality(NamedTuple):
     rmse: float
 
 
-def names_to_score(readout: Readout) -> list[str]:
-    mask = readout["rows"]
-    names = [readout["response"], readout["by"], readout["vary"]]
+def names_to_score(interface: ModelInterface) -> list[str]:
+    mask = interface["rows"]
+    names = [interface["response"], interface["by"], interface["vary"]]
     return [*filter(None, names), *(mask["required"].values() if mask else ())]
 
 
 def paired(
-    readout: Readout, predicted: np.ndarray, rows: Rows
+    interface: ModelInterface, predicted: np.ndarray, rows: Rows
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Rows]]:
     """Yield the response as numbers, its prediction at each row's own level of `by`
     or `vary`, and the rows that the nuisance applies to; once for each of its models.
     """
     mask = None
-    if readout["rows"] is not None:
+    if interface["rows"] is not None:
         # Outside these rows the response may be missing, or of another class.
-        mask = to_numpy(Call(**readout["rows"])(rows)).astype(bool)
+        mask = to_numpy(Call(**interface["rows"])(rows)).astype(bool)
         mask = mask.reshape(len(rows), -1)
-    if not readout["columnwise"]:
-        yield _pair(readout, predicted, rows, mask, None)
+    if not interface["columnwise"]:
+        yield _pair(interface, predicted, rows, mask, None)
         return
     for j in range(predicted.shape[1]):
         own = None if mask is None else mask[:, j % mask.shape[1]]
-        yield _pair(readout, predicted[:, j], rows, own, j)
+        yield _pair(interface, predicted[:, j], rows, own, j)
 
 
 def _pair(
-    readout: Readout,
+    interface: ModelInterface,
     predicted: np.ndarray,
     rows: Rows,
     mask: np.ndarray | None,
     column: int | None,
 ) -> tuple[np.ndarray, np.ndarray, Rows]:
-    response, classes = str(readout["response"]), readout["classes"]
+    response, classes = str(interface["response"]), interface["classes"]
     observed = rows[response]
     if column is not None and observed.ndim > 1:
         observed = observed[:, column]
@@ -59,9 +59,9 @@ def _pair(
         kept &= mask.ravel()
     if not kept.all():
         rows, predicted, observed = rows.where(kept), predicted[kept], observed[kept]
-    split_by = readout["by"] or readout["vary"]
+    split_by = interface["by"] or interface["vary"]
     if split_by is not None:
-        codes = level_codes(split_by, rows[split_by], readout["levels"])
+        codes = level_codes(split_by, rows[split_by], interface["levels"])
         predicted = predicted[np.arange(len(rows)), codes]
     if classes is not None:
         codes = level_codes(response, observed.ravel(), classes).reshape(observed.shape)
@@ -72,11 +72,13 @@ def _pair(
     return observed, predicted, rows
 
 
-def rated_against(readout: Readout, response: str, data: Dataset) -> Readout:
-    """Return a readout that only rates plain predictions against this variable."""
+def rated_against(
+    interface: ModelInterface, response: str, data: Dataset
+) -> ModelInterface:
+    """Return an interface that only rates plain predictions against this variable."""
     n_levels = len(data.level_names.get(response, ()))
     return {
-        **readout,
+        **interface,
         "response": response,
         "classes": list(range(n_levels)) or None,
         "by": None,
@@ -86,9 +88,11 @@ def rated_against(readout: Readout, response: str, data: Dataset) -> Readout:
     }
 
 
-def nuisance_quality(readout: Readout, predicted: np.ndarray, rows: Rows) -> Quality:
-    pooled, parts = len(readout["classes"] or ()) > 2, []
-    pairs = list(paired(readout, predicted, rows))
+def nuisance_quality(
+    interface: ModelInterface, predicted: np.ndarray, rows: Rows
+) -> Quality:
+    pooled, parts = len(interface["classes"] or ()) > 2, []
+    pairs = list(paired(interface, predicted, rows))
     if len(pairs) > 1:  # to predict a constant, such as "always observed", is no skill
         pairs = [pair for pair in pairs if (pair[0] != pair[0][:1]).any()] or pairs
     for observed, guess, own in pairs:

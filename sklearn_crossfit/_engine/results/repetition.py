@@ -70,12 +70,12 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
 def _assess(done: Repetition, job: Job, tested: Rows) -> None:
     rows = Rows(job.data, tested.positions)
     for name, values in tested.predictions.items():
-        readout = job.bounds[name].readout
+        interface = job.bounds[name].interface
         if values is None:
             continue
-        if readout["response"] is not None:
-            done.quality[name] = nuisance_quality(readout, values, rows)
-        has_vary = readout["vary"] is not None and len(rows) >= _FEWEST_ROWS
+        if interface["response"] is not None:
+            done.quality[name] = nuisance_quality(interface, values, rows)
+        has_vary = interface["vary"] is not None and len(rows) >= _FEWEST_ROWS
         if has_vary and (values == values[:, :1]).all():
             done.unvaried.add(name)
 

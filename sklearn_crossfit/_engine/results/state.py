@@ -12,7 +12,7 @@ from ..._inference.row_scores import RowScores
 from ..._stored import FORMAT
 from ..execution.jobs import Job
 from ..spec.settings import Aggregator
-from ..training.readout import Readout
+from ..training.prediction import ModelInterface
 from .estimate import estimate_attributes, row_scores
 from .panels import Panel, all_columns
 
@@ -39,7 +39,7 @@ class State(TypedDict):
     has_derived_features: bool  # whether `prepare` replaces X
     has_missing_y: NotRequired[bool]  # if so, `score` passes over such rows
     scores_by_response: NotRequired[bool]  # before format 3, `score` went by nuisance
-    readouts: dict[str, Readout]
+    readouts: dict[str, ModelInterface]
     representatives: dict[str, str]  # the instance that stands for each nuisance
     panels: list[list[Panel]] | None  # by repetition; None without keep_models
     refit: tuple[str, Any] | None  # a nuisance, and its model of all rows
@@ -94,7 +94,7 @@ def _state(job: Job) -> State:
         has_derived_features=job.has_derived_features,
         has_missing_y=y is not None and bool(missing_rows(y).any()),
         scores_by_response=True,
-        readouts={name: bound.readout for name, bound in job.bounds.items()},
+        readouts={name: bound.interface for name, bound in job.bounds.items()},
         representatives={
             name: layout.instances[position].name
             for name, position in layout.representatives().items()

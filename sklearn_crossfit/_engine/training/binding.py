@@ -28,7 +28,7 @@ from ..spec.recipes import Recipe
 from ..spec.signatures import Call
 from ..spec.specification import Specification, does_without_y
 from .naming import name_appended
-from .readout import Readout
+from .prediction import ModelInterface
 from .seeds import response_label
 
 _NEED_COMPLETE_Y = {"sklearn", "sklearn_crossfit", "lightgbm", "xgboost", "catboost"}
@@ -39,7 +39,7 @@ class BoundRecipe:
     """All that a worker needs to fit one nuisance and to predict with it."""
 
     data: Dataset
-    readout: Readout
+    interface: ModelInterface
     calls: dict[str, Call]
     learner: Any = None  # unfitted, unless it is frozen
     is_classifier: bool = False
@@ -51,25 +51,29 @@ class BoundRecipe:
 
     @property
     def name(self) -> str:
-        return self.readout["name"]
+        return self.interface["name"]
 
     @cached_property
     def for_training(self) -> "BoundRecipe | None":
         """The same with the data to train on, if that is not the data to predict."""
-        data = self.data.to_train.get(self.readout["response"] or "")
+        data = self.data.to_train.get(self.interface["response"] or "")
         return None if data is None else replace(self, data=data)
 
     @property
     def fit_traits(self) -> str:
         """What the data adds to the recipe, and two equal fits must agree on."""
-        readout = self.readout
-        names = readout["categories"], readout.get("renamed"), readout["originals"]
-        return repr((readout["features"], names, self.is_event))
+        interface = self.interface
+        names = (
+            interface["categories"],
+            interface.get("renamed"),
+            interface["originals"],
+        )
+        return repr((interface["features"], names, self.is_event))
 
 
 def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
     """Resolve a recipe's columns, levels and classes against the data."""
-    readout = Readout(
+    interface = ModelInterface(
         name=recipe.name,
         predict=None,
         method=recipe.method,
@@ -88,26 +92,26 @@ def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
     )
     declared = recipe.declared
     if isinstance(declared, FunctionNuisance):
-        readout["predict"] = recipe.to_predict["predict"].plain()
-        return BoundRecipe(data, readout, recipe.to_fit)
-    _read_columns(readout, recipe, declared, data)
+        interface["predict"] = recipe.to_predict["predict"].plain()
+        return BoundRecipe(data, interface, recipe.to_fit)
+    _read_columns(interface, recipe, declared, data)
     calls = dict(recipe.to_fit)
     if declared.response == "y" and "y" not in data.variables:
         calls.pop("response", None)
     classifies = is_classifier(declared.estimator)
-    readout["is_classifier"] = classifies
-    _read_response(readout, recipe, method, data, classifies)
+    interface["is_classifier"] = classifies
+    _read_response(interface, recipe, method, data, classifies)
     if recipe.is_frozen:
-        return BoundRecipe(data, readout, calls, declared.estimator, classifies)
+        return BoundRecipe(data, interface, calls, declared.estimator, classifies)
     learner = fresh_clone(declared.estimator, recipe.anatomy.clones_share)
     return BoundRecipe(
         data,
-        readout,
+        interface,
         calls,
         learner,
         classifies,
         recipe.method in ("predict_proba", "predict")
-        and readout["classes"] == [0, 1]
+        and interface["classes"] == [0, 1]
         and declared.response in data.events,
         dict(declared.fit_params or {}),
         find_routes(learner, recipe.name, declared, data.variables),
@@ -117,7 +121,7 @@ def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
 
 
 def _read_columns(
-    readout: Readout, recipe: Recipe, declared: Nuisance, data: Dataset
+    interface: ModelInterface, recipe: Recipe, declared: Nuisance, data: Dataset
 ) -> None:
     name = recipe.name
     features = select_features(
@@ -133,16 +137,16 @@ def _read_columns(
             "put it beside. Make X a data frame, and pick its text column with a "
             "ColumnTransformer(remainder='passthrough'); or set features=[]."
         )
-    readout["features"] = features
-    readout["by"], readout["vary"] = declared.by, declared.vary
+    interface["features"] = features
+    interface["by"], interface["vary"] = declared.by, declared.vary
     split_by = declared.by or declared.vary
     if split_by is not None:
         purpose = f"{'by' if declared.by else 'vary'} of nuisance {name!r}"
-        readout["levels"] = _discrete_levels(
+        interface["levels"] = _discrete_levels(
             split_by, data.variables[split_by], purpose
         )
     if appended:
-        name_appended(readout, appended, recipe, data)
+        name_appended(interface, appended, recipe, data)
 
 
 def _discrete_levels(variable: str, values: np.ndarray, purpose: str) -> list[Any]:
@@ -159,7 +163,7 @@ def _discrete_levels(variable: str, values: np.ndarray, purpose: str) -> list[An
 
 
 def _read_response(
-    readout: Readout,
+    interface: ModelInterface,
     recipe: Recipe,
     method: Specification,
     data: Dataset,
@@ -173,8 +177,8 @@ def _read_response(
         return
     values, name = data.variables[response], recipe.name
     if response == "y" and not recipe.is_frozen and missing_rows(values).any():
-        readout["takes_gaps"] = _may_take_gaps(recipe, declared.estimator)
-        if not readout["takes_gaps"] and declared.rows is None:
+        interface["takes_gaps"] = _may_take_gaps(recipe, declared.estimator)
+        if not interface["takes_gaps"] and declared.rows is None:
             cure = f" Or train nuisance {name!r} on the others, with rows=."
             check_complete("y", values, other_cure=cure)
     if values.dtype.kind == "V":  # structured, as censored times are
@@ -182,14 +186,14 @@ def _read_response(
     if recipe.anatomy.holds_frozen_classifier and not recipe.is_frozen:
         _check_not_recoded(name, response, data.level_names.get(response, []))
     if recipe.is_frozen:
-        if not _read_frozen_response(readout, declared, data, classifies):
+        if not _read_frozen_response(interface, declared, data, classifies):
             return
-    elif classifies and (readout["columnwise"] or values.ndim == 1):
+    elif classifies and (interface["columnwise"] or values.ndim == 1):
         values = values.ravel()
-        if declared.rows is not None or readout.get("takes_gaps"):
+        if declared.rows is not None or interface.get("takes_gaps"):
             values = values[~pd.isna(values)]
         purpose = f"the classifier of nuisance {name!r}"
-        readout["classes"] = classes = _discrete_levels(response, values, purpose)
+        interface["classes"] = classes = _discrete_levels(response, values, purpose)
         if len(classes) < 2:
             raise ValueError(
                 f"{response} is constant, so {purpose} has only one class to learn. "
@@ -203,17 +207,17 @@ def _read_response(
             f"{response} as numbers."
         )
     if classifies:
-        scorable = recipe.method == "predict_proba" and readout["classes"] is not None
+        scorable = recipe.method == "predict_proba" and interface["classes"] is not None
     else:
         scorable = recipe.method == "predict"
     mask = recipe.to_fit.get("rows")
     if mask and set(mask.names) & set(method.recipes):
         return
-    if mask and readout["columnwise"]:  # whose columns may each have their own rows
+    if mask and interface["columnwise"]:  # whose columns may each have their own rows
         scorable &= not mask.function
     if scorable:
-        readout["response"] = response
-        readout["rows"] = mask.plain() if mask else None
+        interface["response"] = response
+        interface["rows"] = mask.plain() if mask else None
 
 
 def _may_take_gaps(recipe: Recipe, learner: Any) -> bool:
@@ -232,7 +236,7 @@ def _check_not_recoded(name: str, response: str, levels: list[Any]) -> None:
 
 
 def _read_frozen_response(
-    readout: Readout, declared: Nuisance, data: Dataset, classifies: bool
+    interface: ModelInterface, declared: Nuisance, data: Dataset, classifies: bool
 ) -> bool:
     """Align a frozen learner with its response, and tell whether it predicts that."""
     response = str(declared.response)
@@ -246,19 +250,19 @@ def _read_frozen_response(
             return False
         if not set(pd.unique(values[~missing_rows(values)])) <= set(classes):
             return False
-        readout["classes"] = np.asarray(classes).tolist()
+        interface["classes"] = np.asarray(classes).tolist()
     elif classifies:
         if set(classes) != set(levels):
             raise ValueError(
-                f"The frozen classifier of nuisance {readout['name']!r} knows the "
+                f"The frozen classifier of nuisance {interface['name']!r} knows the "
                 f"classes {listing(classes)}, but {response} has {listing(levels)}. "
                 f"Code {response} as it was when the classifier was fitted."
             )
-        readout["classes"] = list(range(len(levels)))
-        readout["originals"]["response"] = levels
+        interface["classes"] = list(range(len(levels)))
+        interface["originals"]["response"] = levels
     elif levels != [0, 1]:
         raise ValueError(
-            f"The frozen regressor of nuisance {readout['name']!r} needs {response} "
+            f"The frozen regressor of nuisance {interface['name']!r} needs {response} "
             f"coded 0 for the reference and 1 otherwise; got {listing(levels)}. "
             "Recode it, or freeze a classifier."
         )

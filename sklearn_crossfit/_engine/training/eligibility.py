@@ -16,7 +16,7 @@ from ..._data.dataset import Dataset
 from ..._data.rows import Rows
 from ..spec.learners import runs_own_code
 from .binding import BoundRecipe
-from .readout import training_matrix
+from .prediction import training_matrix
 
 _SMALL_FRAME = 2**19  # cells; so few are worth converting once
 
@@ -97,13 +97,13 @@ def _has_known_options(part: Any) -> bool:
 
 def read_features(bound: BoundRecipe, rows: Rows) -> Features | None:
     """Return None unless both the learner and its features suit a shortcut."""
-    readout, data, learner = bound.readout, bound.data, bound.learner
+    interface, data, learner = bound.interface, bound.data, bound.learner
     if not _has_known_options(learner):
         return None
     *scalers, regression = steps = steps_of(learner)
     config = get_config()
     if (
-        PREDICTS_BY.get(type(regression)) != readout["method"]
+        PREDICTS_BY.get(type(regression)) != interface["method"]
         or any(type(scaler) is not StandardScaler for scaler in scalers)
         or (steps[0] is not learner and not all(map(_has_known_options, steps)))
         or (scalers and config["transform_output"] != "default")
@@ -112,10 +112,10 @@ def read_features(bound: BoundRecipe, rows: Rows) -> Features | None:
         or bound.routes.by_request
     ):
         return None
-    inputs = {n: v[:1] for n, v in rows.predictions.items() if n in readout["inputs"]}
+    inputs = {n: v[:1] for n, v in rows.predictions.items() if n in interface["inputs"]}
     if not all(map(containers.has_plain_numbers, inputs.values())):
         return None
-    X = training_matrix(readout, Rows(data, rows.positions[:1], inputs))
+    X = training_matrix(interface, Rows(data, rows.positions[:1], inputs))
     width, is_frame = containers.n_columns(X), not isinstance(X, np.ndarray)
     if not (width and containers.has_plain_numbers(X)):
         return None
@@ -125,7 +125,7 @@ def read_features(bound: BoundRecipe, rows: Rows) -> Features | None:
             validate_data(probe, X, skip_check_array=True)
     except (TypeError, ValueError):
         return None
-    appended = [*readout["inputs"], readout["vary"]]
+    appended = [*interface["inputs"], interface["vary"]]
     sources = tuple(id(data.variables.get(name or "")) for name in appended)
     key = id(data.X), bound.fit_traits, sources, width
     n_cells = data.n_rows * (containers.n_columns(data.X) or 0)

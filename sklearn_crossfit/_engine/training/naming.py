@@ -10,40 +10,40 @@ from ..._data.dataset import Dataset
 from ..._data.variables import is_numeric, sorted_levels
 from ..._messages import is_integer
 from ..spec.recipes import Recipe
-from .readout import Readout
+from .prediction import ModelInterface
 
 _REFUSED_BY_BOOSTERS = re.compile(r'[",:<\[\]{}\x00-\x1f]')
 
 
 def name_appended(
-    readout: Readout, appended: list[str], recipe: Recipe, data: Dataset
+    interface: ModelInterface, appended: list[str], recipe: Recipe, data: Dataset
 ) -> None:
     """Name each column after its source, unless the learner asks for it as in X."""
     labels = column_labels(data.X) or []
-    if labels and readout["features"] is not None:
-        labels = [labels[position] for position in readout["features"]]
+    if labels and interface["features"] is not None:
+        labels = [labels[position] for position in interface["features"]]
     taken = {str(label) for label in labels}
     mentions = recipe.anatomy.mentions
     is_named = any(_asks_for(name, mentions) for name in appended)
     if all(map(is_integer, labels)) and mentions & set(labels) and not is_named:
-        readout["numbered"] = mentions.isdisjoint(taken)
+        interface["numbered"] = mentions.isdisjoint(taken)
     for name in appended:
         is_recoded, own = name in data.level_names, _label_in_X(name, data)
         as_given = own in mentions - {name} and not _asks_for(name, mentions - {own})
-        as_given &= not is_recoded or name == readout["vary"]
+        as_given &= not is_recoded or name == interface["vary"]
         if as_given or name in taken:
-            new = own if as_given else _name_beside(name, readout, data)
-            readout.setdefault("renamed", {})[name] = str(new)
+            new = own if as_given else _name_beside(name, interface, data)
+            interface.setdefault("renamed", {})[name] = str(new)
         if as_given or recipe.is_frozen:  # which expects the values as they were
-            if is_recoded and name == readout["vary"]:
-                readout["originals"]["vary"] = data.level_names[name]
+            if is_recoded and name == interface["vary"]:
+                interface["originals"]["vary"] = data.level_names[name]
         elif is_recoded:
             suffixes = _suffixes(data.level_names[name])
-            readout["categories"][name] = dict(enumerate(suffixes))
+            interface["categories"][name] = dict(enumerate(suffixes))
         elif name in data.variables and not is_numeric(data.variables[name]):
             levels = sorted_levels(name, data.variables[name])
             suffixes = _suffixes(levels)
-            readout["categories"][name] = dict(zip(levels, suffixes, strict=True))
+            interface["categories"][name] = dict(zip(levels, suffixes, strict=True))
 
 
 def _asks_for(name: str, mentions: Iterable[str | int]) -> bool:
@@ -59,9 +59,9 @@ def _label_in_X(variable: str, data: Dataset) -> str | None:
     return label if isinstance(label, str) else None
 
 
-def _name_beside(name: str, readout: Readout, data: Dataset) -> str:
+def _name_beside(name: str, interface: ModelInterface, data: Dataset) -> str:
     """Return a name for a varied column, beside another feature that has its name."""
-    if name == readout["vary"]:
+    if name == interface["vary"]:
         labels = column_labels(data.X) or []
         if name not in [labels[p] for p in copies_of(data.variables[name], data.X)]:
             return _label_in_X(name, data) or f"{name}_"

@@ -20,7 +20,7 @@ from .binding import BoundRecipe
 from .eligibility import PREDICTS_BY, Features, as_floats, read_features, steps_of
 from .least_squares import MAX_OFFSET, Moments, combine, fit_least_squares, moments_of
 from .logistic import fit_logistic
-from .readout import predict_rows, training_matrix
+from .prediction import predict_rows, training_matrix
 from .training_sets import TrainingSet
 
 # The work of a fit is its rows times its squared columns.
@@ -42,7 +42,9 @@ class LinearShortcuts:
     def features(self, bound: BoundRecipe, rows: Rows) -> Features | None:
         """Return None unless both the learner and its features are suitable."""
         key: tuple[object, ...] = (bound,)
-        for name in bound.readout["inputs"]:  # a transformer's may differ between fits
+        for name in bound.interface[
+            "inputs"
+        ]:  # a transformer's may differ between fits
             if (values := rows.predictions.get(name)) is not None:
                 key += type(values), values.dtype, values.shape[1:]
         if key not in self._features:
@@ -93,8 +95,8 @@ class LinearShortcuts:
             method = partial(_predict, not isinstance(bound.data.X, np.ndarray))
             # If the result is not finite, the learner words the error best.
             with suppress(ValueError), np.errstate(all="ignore"):
-                return predict_rows(bound.readout, model, plain, method)
-        return predict_rows(bound.readout, model, rows)
+                return predict_rows(bound.interface, model, plain, method)
+        return predict_rows(bound.interface, model, rows)
 
     def _moments(
         self,
@@ -137,7 +139,7 @@ class LinearShortcuts:
         )
         w = None if training.weight is None else training.weight.take(block)
         known = training.rows.predictions
-        inputs = {n: known[n][block] for n in bound.readout["inputs"] if n in known}
+        inputs = {n: known[n][block] for n in bound.interface["inputs"] if n in known}
         key = (
             (features.key, positions.tobytes(), w is not None and w.tobytes()),
             *(values.tobytes() for values in inputs.values()),
@@ -157,7 +159,7 @@ class LinearShortcuts:
 def _matrix(bound: BoundRecipe, features: Features, rows: Rows) -> np.ndarray:
     """Return the learner's X for these rows, as a new array of floats."""
     plain = Rows(features.data, rows.positions, rows.predictions)
-    return as_floats(training_matrix(bound.readout, plain))
+    return as_floats(training_matrix(bound.interface, plain))
 
 
 def _blocks(folds: np.ndarray) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from ..cache.store import FitCache
 from ..spec.learners import follow, fresh_clone
 from ..workers.notices import collecting
 from .binding import BoundRecipe
-from .readout import training_matrix
+from .prediction import training_matrix
 from .seeds import derive_seed
 from .shortcuts import LinearShortcuts
 from .threads import capped_jobs
@@ -50,13 +50,13 @@ def train(
         if bound.is_classifier and training.response is not None:
             classes = classes_in(bound, training, classes)
         models.append(_fit(bound, training, context))
-    if bound.readout["by"] is not None:
-        levels = bound.readout["levels"]
+    if bound.interface["by"] is not None:
+        levels = bound.interface["levels"]
         models = [
             dict(zip(levels, models[first:], strict=False))
             for first in range(0, len(models), len(levels))
         ]
-    return models if bound.readout["columnwise"] else models[0], classes
+    return models if bound.interface["columnwise"] else models[0], classes
 
 
 def _fit_events(bound: BoundRecipe, training: TrainingSet, context: FitContext) -> Any:
@@ -80,7 +80,9 @@ def _fit_events(bound: BoundRecipe, training: TrainingSet, context: FitContext) 
         np.asarray(training.response, dtype=int), training.weight, minlength=2
     )
     classes = np.array([0, 1], dtype=response.dtype)
-    X = take_rows(training_matrix(bound.readout, training.rows), np.zeros(2, dtype=int))
+    X = take_rows(
+        training_matrix(bound.interface, training.rows), np.zeros(2, dtype=int)
+    )
     constant = partial(DummyClassifier().fit, X, classes, shares)
     return context.cache.fetch_or_run(constant, constant)
 
@@ -113,7 +115,7 @@ def _fit(bound: BoundRecipe, training: TrainingSet, context: FitContext) -> Any:
         return np.asarray(rows[name])
 
     def arguments() -> tuple[Any, ...]:
-        X = training_matrix(bound.readout, rows)
+        X = training_matrix(bound.interface, rows)
         keywords = {
             keyword: training.weight if name == "sample_weight" else routed(name)
             for keyword, name in bound.routes.keywords.items()

@@ -16,7 +16,7 @@ from ..._data.variables import (
 )
 from ..._messages import listing, quote
 from .binding import BoundRecipe
-from .readout import check_one_per_row
+from .prediction import check_one_per_row
 
 
 class TrainingSet(NamedTuple):
@@ -43,7 +43,7 @@ def split_window(bound: BoundRecipe, rows: Rows) -> Iterator[TrainingSet]:
         given = rows["sample_weight"]
         weight = given if weight is None else (weight.T * given).T
     columns = [(response, mask, weight)]
-    if bound.readout["columnwise"]:
+    if bound.interface["columnwise"]:
         assert response is not None
         columns = [
             (_column(response, j), _column(mask, j), _column(weight, j))
@@ -51,9 +51,9 @@ def split_window(bound: BoundRecipe, rows: Rows) -> Iterator[TrainingSet]:
         ]
     for column, (response, mask, weight) in enumerate(columns):
         masks = [mask]
-        if bound.readout["by"] is not None:
+        if bound.interface["by"] is not None:
             masks = list(_level_masks(bound, "by", rows, mask, weight))
-        elif bound.readout["vary"] is not None:  # only to check that all levels occur
+        elif bound.interface["vary"] is not None:  # only to check that all levels occur
             list(_level_masks(bound, "vary", rows, mask, weight))
         for members in masks:
             yield _select(bound, TrainingSet(rows, response, weight, column), members)
@@ -76,7 +76,7 @@ def _evaluate(bound: BoundRecipe, role: str, rows: Rows) -> np.ndarray | None:
         values = values[:, 0]
     if role == "response":
         return values
-    if values.ndim > 1 and not bound.readout["columnwise"]:
+    if values.ndim > 1 and not bound.interface["columnwise"]:
         raise ValueError(f"{what} has shape {values.shape}; it must be flat.")
     if role == "weight":
         return values.astype(float)
@@ -95,7 +95,7 @@ def _level_masks(
     weight: np.ndarray | None,
 ) -> Iterator[np.ndarray]:
     """Yield the mask of each level's rows; refuse a level that has none."""
-    variable, levels = bound.calls[role].names[0], bound.readout["levels"]
+    variable, levels = bound.calls[role].names[0], bound.interface["levels"]
     values, codes = rows[variable], levels
     if not is_numeric(values):  # numbers are the faster to compare
         values, codes = level_codes(variable, values, levels), list(range(len(levels)))
@@ -136,7 +136,7 @@ def _select(
         check_finite(what, weight)
         if weight.min() < 0 or not weight.any():
             raise ValueError(f"{what} is negative in some rows, or zero in all.")
-    if response is not None and not bound.readout.get("takes_gaps"):
+    if response is not None and not bound.interface.get("takes_gaps"):
         check_finite(f"The response of nuisance {bound.name!r}", response)
     return TrainingSet(rows, response, weight, column)
 
@@ -161,8 +161,8 @@ def classes_in(
 def _classes_in_column(
     bound: BoundRecipe, values: np.ndarray, where: str = ""
 ) -> list[Any]:
-    known = bound.readout["classes"]
-    if bound.readout.get("takes_gaps"):
+    known = bound.interface["classes"]
+    if bound.interface.get("takes_gaps"):
         values = values[~missing_rows(values)]
     is_binary = len(known or ()) == 2 and is_numeric(values)
     if known and is_binary and 0 < np.count_nonzero(values == known[0]) < len(values):

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import CrossFitEstimator, Nuisance, crossfit_multi
 from sklearn_crossfit._engine.training import shortcuts
-from sklearn_crossfit._engine.training.readout import learners_in
+from sklearn_crossfit._engine.training.prediction import learners_in
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(90, 3))
@@ -115,9 +115,9 @@ def compare_on_a_random_problem(seed, monkeypatch, own_fits):
     predictions = expected.oof_predictions_["g"]
     tolerance = 1e-8 * max(1, np.abs(predictions).max())
     assert_allclose(found.oof_predictions_["g"], predictions, 0, tolerance)
-    readout = {"columnwise": False, "by": options.get("by")}
+    interface = {"columnwise": False, "by": options.get("by")}
     for models in zip(found.models_["g"][0], expected.models_["g"][0], strict=True):
-        for pair in zip(*(learners_in(readout, m) for m in models), strict=True):
+        for pair in zip(*(learners_in(interface, m) for m in models), strict=True):
             assert_same_learner(*pair)
     return len(own_fits) - 2 * n_declined
 

@@ -13,8 +13,11 @@ from ..._messages import counted
 from ..spec.signatures import Call
 
 
-class Readout(TypedDict):
-    """How a nuisance's models are used. Plain, because estimators pickle it."""
+class ModelInterface(TypedDict):
+    """What goes into a nuisance's models, and how their output is read.
+
+    It is plain, because estimators pickle it.
+    """
 
     name: str
     predict: dict[str, Any] | None  # the plain Call of a FunctionNuisance
@@ -39,36 +42,38 @@ class Readout(TypedDict):
     numbered: NotRequired[bool]  # whether appended columns get integer labels
 
 
-def names_to_predict(readout: Readout) -> list[str]:
-    call = readout["predict"]
-    return readout["inputs"] if call is None else list(call["required"].values())
+def names_to_predict(interface: ModelInterface) -> list[str]:
+    """Return the variables and nuisances that a prediction needs."""
+    call = interface["predict"]
+    return interface["inputs"] if call is None else list(call["required"].values())
 
 
-def design_matrix(readout: Readout, rows: Rows, varied: Any = None) -> Any:
+def design_matrix(interface: ModelInterface, rows: Rows, varied: Any = None) -> Any:
     """Return the learner's X: the chosen features, the inputs, the varied column."""
-    X, features = rows["X"], readout["features"]
-    appended = {name: rows[name] for name in readout["inputs"]}
-    if readout["vary"] is not None:
-        if "vary" in readout["originals"]:
-            varied = containers.to_numpy(readout["originals"]["vary"])[varied]
-        appended[readout["vary"]] = varied
+    X, features = rows["X"], interface["features"]
+    appended = {name: rows[name] for name in interface["inputs"]}
+    if interface["vary"] is not None:
+        if "vary" in interface["originals"]:
+            varied = containers.to_numpy(interface["originals"]["vary"])[varied]
+        appended[interface["vary"]] = varied
     if features or (features is not None and not appended):
         X = containers.take_columns(X, features)
     if not appended:
         return X
     blocks: dict[str, Any] = {}
     for name, values in appended.items():
-        levels = readout["categories"].get(name)
-        label = readout.get("renamed", {}).get(name, name)
+        levels = interface["categories"].get(name)
+        label = interface.get("renamed", {}).get(name, name)
         new = _indicators(label, values, levels) if levels else {label: values}
         containers.add_columns(blocks, new)
-    numbered = readout.get("numbered", False)
+    numbered = interface.get("numbered", False)
     return containers.append_columns(X, blocks, keep=features != [], numbered=numbered)
 
 
-def training_matrix(readout: Readout, rows: Rows) -> Any:
-    vary = readout["vary"]
-    return design_matrix(readout, rows, None if vary is None else rows[vary])
+def training_matrix(interface: ModelInterface, rows: Rows) -> Any:
+    """Return the design matrix with each row's own value of the varied column."""
+    vary = interface["vary"]
+    return design_matrix(interface, rows, None if vary is None else rows[vary])
 
 
 def _indicators(
@@ -83,45 +88,48 @@ def _indicators(
     }
 
 
-def learners_in(readout: Readout, model: Any) -> list[Any]:
+def learners_in(interface: ModelInterface, model: Any) -> list[Any]:
     """Return the learners of a model, which has one for each column and level."""
-    columns = model if readout["columnwise"] else [model]
-    if readout["by"] is None:
+    columns = model if interface["columnwise"] else [model]
+    if interface["by"] is None:
         return list(columns)
     return [learner for by_level in columns for learner in by_level.values()]
 
 
 def predict_rows(
-    readout: Readout,
+    interface: ModelInterface,
     model: Any,
     rows: Rows,
     method: Callable[[Any, Any], Any] | None = None,
 ) -> Any:
-    """`method(learner, X)` stands in for the learners' own, and gives a new array."""
+    """Return the nuisance's values for these rows.
+
+    `method(learner, X)` may stand in for the learners' own, and gives a new array.
+    """
 
     def call(learner: Any, varied: Any = None) -> Any:
         # Each call gets its own X, because a learner with copy=False writes to it.
-        X = design_matrix(readout, rows, varied)
-        return method(learner, X) if method else _call(readout, learner, X)
+        X = design_matrix(interface, rows, varied)
+        return method(learner, X) if method else _call(interface, learner, X)
 
     def at_levels(part: Any) -> Any:
-        if readout["by"] is not None:
+        if interface["by"] is not None:
             return _side_by_side([call(learner) for learner in part.values()])
-        if readout["vary"] is not None:
-            levels = containers.to_numpy(readout["levels"])[:, None]
+        if interface["vary"] is not None:
+            levels = containers.to_numpy(interface["levels"])[:, None]
             return _side_by_side([call(part, v.repeat(len(rows))) for v in levels])
         return call(part)
 
-    if readout["predict"] is not None:
-        values = Call(**readout["predict"])(rows, model=private_copy(model))
-        values = _as_array(readout, values)
-    elif readout["columnwise"]:
+    if interface["predict"] is not None:
+        values = Call(**interface["predict"])(rows, model=private_copy(model))
+        values = _as_array(interface, values)
+    elif interface["columnwise"]:
         values = _side_by_side([at_levels(part) for part in model])
     else:
         values = at_levels(model)
-    what = f"The prediction of nuisance {readout['name']!r}"
+    what = f"The prediction of nuisance {interface['name']!r}"
     check_one_per_row(what, values, len(rows))
-    if not readout["is_transformer"]:  # which may pass missing values on
+    if not interface["is_transformer"]:  # which may pass missing values on
         check_finite(what, values)
     return values
 
@@ -130,14 +138,14 @@ def _side_by_side(parts: list[Any]) -> np.ndarray:
     return np.stack([containers.dense(part) for part in parts], axis=1)
 
 
-def _call(readout: Readout, learner: Any, X: Any) -> Any:
-    if readout["method"] != "predict_proba":
-        return _as_array(readout, getattr(learner, readout["method"])(X))
+def _call(interface: ModelInterface, learner: Any, X: Any) -> Any:
+    if interface["method"] != "predict_proba":
+        return _as_array(interface, getattr(learner, interface["method"])(X))
     values = learner.predict_proba(X)
     if isinstance(values, list):  # one array per output
         return _side_by_side([_probabilities(part) for part in values])
     values = np.array(values)
-    classes = readout["originals"].get("response", readout["classes"])
+    classes = interface["originals"].get("response", interface["classes"])
     fitted = list(getattr(learner, "classes_", ()))
     if classes is not None and fitted != classes and set(fitted) == set(classes):
         values = values[:, [fitted.index(label) for label in classes]]
@@ -148,12 +156,12 @@ def _probabilities(values: np.ndarray) -> np.ndarray:
     return values[:, 1].copy() if values.shape[1:] == (2,) else values
 
 
-def _as_array(readout: Readout, values: Any) -> Any:
+def _as_array(interface: ModelInterface, values: Any) -> Any:
     if containers.is_sparse(values):
         return values.tocsr(copy=True)
     # A copy, because the model may write its next prediction to the same array.
     values = private_copy(containers.to_numpy(values))
-    if values.shape[1:] == (1,) and not readout["is_transformer"]:
+    if values.shape[1:] == (1,) and not interface["is_transformer"]:
         # A column would broadcast against a variable into an n-by-n array.
         return values[:, 0]
     return values
