@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
+from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -115,7 +116,7 @@ def scores(rng: np.random.Generator) -> Answers:
     offered = given | {"treatment": taken, "y": given["y"] - offer + taken}
     for model in (
         PartiallyLinearIV(LINEAR, LINEAR, 0.5),
-        LocalAverageTreatmentEffect(LINEAR, LINEAR, 0.5),
+        LocalAverageTreatmentEffect(LINEAR, DummyClassifier(), 0.5),
     ):
         model.set_params(random_state=rng).fit(X, **offered, instrument=offer)
         yield answer(type(model).__name__, model.result_)
@@ -191,7 +192,7 @@ def main() -> None:
         table["from 10 units"] = table["holds"].where(table["df"] >= 9)
         table["under 10 units"] = 100 * (table["df"] < 9)
         how = dict.fromkeys(table.columns[1:], "mean") | {"df": "median"}
-        print(table.groupby(section, sort=False).agg(how).round(1).to_string(), "\n")
+        print(table.groupby(section, sort=False).agg(how).round(1).to_string(), "\n", flush=True)
 
 
 if __name__ == "__main__":
