@@ -34,13 +34,6 @@ def n_rows(scores: RowScores) -> int:
     return len(scores["terms"][0]["b"])
 
 
-def influences(scores: RowScores, columns: slice) -> list[np.ndarray]:
-    return [
-        influence_values(_columns(terms, columns), estimate[columns], scores["weights"])
-        for terms, estimate in zip(scores["terms"], scores["estimates"], strict=True)
-    ]
-
-
 def _columns(terms: Terms, columns: slice) -> Terms:
     """Choose parameters. An array of one column serves for all of them."""
     arrays = cast(dict[str, np.ndarray | None], terms).items()
@@ -48,6 +41,10 @@ def _columns(terms: Terms, columns: slice) -> Terms:
         n: v if v is None or v.shape[1] == 1 else v[:, columns] for n, v in arrays
     }
     return cast(Terms, chosen)
+
+
+def _reported(scores: RowScores) -> list[Terms]:
+    return [_columns(terms, slice(len(scores["names"]))) for terms in scores["terms"]]
 
 
 def auxiliary(scores: RowScores) -> RowScores:
@@ -64,10 +61,6 @@ def auxiliary(scores: RowScores) -> RowScores:
     }
 
 
-def leverage_of(scores: RowScores, columns: slice) -> list[np.ndarray] | None:
-    return leverages([_columns(t, columns) for t in scores["terms"]], scores["weights"])
-
-
 def influence_like(
     scores: RowScores,
     terms: list[np.ndarray],
@@ -75,7 +68,7 @@ def influence_like(
     gradient: np.ndarray | None = None,
 ) -> Influence:
     """Give other terms the dependence and the leverage of the reported parameters."""
-    leverage = leverage_of(scores, slice(len(scores["names"])))
+    leverage = leverages(_reported(scores), scores["weights"])
     clusters, serial = scores["clusters"], scores.get("serial", False)
     return influence_of(
         terms, clusters, basis, gradient, leverage=leverage, serial=serial
@@ -83,10 +76,12 @@ def influence_like(
 
 
 def parameters(scores: RowScores) -> Estimates:
-    columns = slice(len(scores["names"]))
+    estimates = scores["estimates"][:, : len(scores["names"])]
+    pairs = zip(_reported(scores), estimates, strict=True)
+    terms = [influence_values(*pair, scores["weights"]) for pair in pairs]
     return assemble(
-        scores["estimates"][:, columns],
-        influence_like(scores, influences(scores, columns)),
+        estimates,
+        influence_like(scores, terms),
         scores["names"],
         scores["aggregator"],
         note=scores["note"],
@@ -98,8 +93,7 @@ def separate_terms(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each repetition's weighted `a` and `b`, both of shape (n, k)."""
     pairs, weights = [], scores["weights"]
-    for terms in scores["terms"]:
-        terms = _columns(terms, slice(len(scores["names"])))
+    for terms in _reported(scores):
         a, b = terms["a"], terms["b"]
         if a is None:
             raise ValueError(
@@ -162,20 +156,17 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
         [name for scores in methods.values() for name in scores["names"]],
     ]
     agree = all(scores["aggregator"] == first["aggregator"] for _, scores in others)
-    terms, leverage, is_stated = [], [], False
-    for scores in methods.values():
-        columns = slice(len(scores["names"]))
-        terms.append(influences(scores, columns))
-        own = leverage_of(scores, columns)
-        is_stated |= own is not None
-        shape = terms[-1][0].shape
-        leverage.append([np.broadcast_to(part, shape) for part in own or [np.ones(1)]])
+    rows = [state["influence"] for state in alone]
+    leverage = [
+        [np.broadcast_to(one, own["terms"][0].shape) for one in own["leverage"] or [1]]
+        for own in rows
+    ]
     result = assemble(
         np.array(across([state["repeats"] for state in alone])),
         influence_of(
-            across(terms),
+            across([own["terms"] for own in rows]),
             first["clusters"],
-            leverage=across(leverage) if is_stated else None,
+            leverage=across(leverage) if any(own["leverage"] for own in rows) else None,
             serial=first.get("serial", False),
         ),
         pd.MultiIndex.from_arrays(
