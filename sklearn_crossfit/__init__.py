@@ -20,6 +20,7 @@ from ._engine.schedule.plan import Plan
 from ._engine.schedule.time_folds import TimeFolds
 from ._engine.spec.method import Method
 from ._engine.spec.nuisance import FunctionNuisance, Nuisance
+from ._estimators.classifier import CrossFitClassifier
 from ._estimators.crossfit_estimator import CrossFitEstimator
 from ._estimators.multi import MultiResult, crossfit_multi
 from ._estimators.transformer import CrossFitTransformer
@@ -35,6 +36,7 @@ from ._version import __version__ as __version__
 __all__ = [
     "AverageTreatmentEffect",
     "BaseCrossFit",
+    "CrossFitClassifier",
     "CrossFitEstimator",
     "CrossFitTransformer",
     "CrossFitWarning",

@@ -4,8 +4,8 @@ import copy
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import fields
-from functools import cache, partial
-from typing import Any, ClassVar, Self
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,10 @@ from ._engine.batch.fitting import (
 )
 from ._engine.execution.jobs import Failure, Job
 from ._engine.results import follow_ups, new_rows, tables
-from ._engine.results.panels import combine_rows
+from ._engine.results.combining import combine_rows
 from ._engine.results.reporting import facts_about, section_of
 from ._engine.results.state import State
+from ._engine.results.stripping import stripped_copy
 from ._engine.schedule.folds import function_variables
 from ._engine.schedule.graph import build_graph
 from ._engine.schedule.plan import Plan
@@ -50,7 +51,7 @@ from ._inference import projection, row_scores, subgroups
 from ._inference.estimates import Estimates
 from ._inference.row_scores import RowScores
 from ._learners import is_estimator, tags_of
-from ._messages import missing_variable, suggestion, warn
+from ._messages import check_not_stripped, missing_variable, suggestion, warn
 from ._migration import migrate
 from ._parameters import DEFAULT_REQUESTS, documented
 from ._requests import requested_variables
@@ -76,6 +77,12 @@ def _defaults(estimator: object) -> dict[str, Any]:
 @cache
 def _class_defaults(kind: type) -> dict[str, Any]:
     return {n: own.default for n, own in signature(kind).parameters.items()}
+
+
+@lru_cache(maxsize=64)
+def _method_call(function: Callable[..., Any], nuisances: tuple[str, ...]) -> Call:
+    """Read a method's signature once, since that costs more than predicting a row."""
+    return open_call(partial(function, None), "The target", nuisances)
 
 
 @documented
@@ -232,7 +239,9 @@ class BaseCrossFit(BaseEstimator):
         dict
             From a heading to its text. A subclass adds to the inherited ones.
         """
-        return facts_about(self._fitted_state()["about"], self.folds_, self.plan_)
+        return facts_about(
+            self._whole_state("describe")["about"], self.folds_, self.plan_
+        )
 
     # Fitting.
 
@@ -402,22 +411,23 @@ class BaseCrossFit(BaseEstimator):
         object
             Print it, or let a notebook show it.
         """
+        self._whole_state("report")
         return Report([section_of(type(self).__name__, self)])
 
     @property
     def models_(self) -> dict[str, list[list[Any]]]:
         """The fitted learners, as ``models_[nuisance][repetition][panel]``."""
-        return tables.models_by_instance(self._fitted_state(), self.plan_)
+        return tables.models_by_instance(self._whole_state("models_"), self.plan_)
 
     @property
     def nuisance_scores_(self) -> pd.DataFrame:
         """Out-of-fold ``score`` and ``rmse`` per nuisance; means over repetitions."""
-        return tables.quality_table(self._fitted_state())
+        return tables.quality_table(self._whole_state("nuisance_scores_"))
 
     @property
     def fit_times_(self) -> pd.DataFrame:
         """The number of fits, and the seconds that they took, per nuisance."""
-        return tables.cost_table(self._fitted_state())
+        return tables.cost_table(self._whole_state("fit_times_"))
 
     @property
     def refitted_(self) -> dict[str, Any]:
@@ -579,7 +589,9 @@ class BaseCrossFit(BaseEstimator):
 
     def _fit_predict(self, X: Any, given: Mapping[str, Any]) -> np.ndarray:
         done = self._fit(X, given, keep_rows=True).finished
-        combine = partial(combine_rows, self._state["aggregators"][1])
+        combine = partial(
+            combine_rows, self._state["aggregators"][1], blocks=done[0].blocks
+        )
         return over_tested(combine, [r.value for r in done], [r.labels for r in done])
 
     def predict_nuisance(self, name: str, X: Any, **variables: Any) -> np.ndarray:
@@ -596,9 +608,28 @@ class BaseCrossFit(BaseEstimator):
         -------
         ndarray of shape (n, ...)
         """
-        if name not in (known := self._fitted_state()["readouts"]):
+        state = self._fitted_state()
+        if name not in (known := [*state["representatives"], *self.refitted_]):
+            check_not_stripped(self, f"The nuisance {name!r}")
             raise ValueError(f"There is no nuisance {name!r}.{suggestion(name, known)}")
         return new_rows.predict(self, as_call(name, ""), X, variables)
+
+    @available_if(lambda estimator: estimator._mode() == "predict")
+    def for_prediction(self) -> Self:
+        """Return a copy that predicts or transforms identically, and does no more.
+
+        It has only the models that prediction uses, which it shares with this
+        estimator, and no value for a training row, unless a learner keeps some itself.
+        What it can no longer do, it refuses by name.
+
+        Of the attributes that a subclass sets, it drops those that hold an array or a
+        list as long as the training data. Override it to drop more.
+
+        Returns
+        -------
+        estimator
+        """
+        return stripped_copy(self, self._fitted_target().names)
 
     def read(self, X: Any, **variables: Any) -> Dataset:
         """Return new rows as :meth:`prepare` gets them, for a method of your own.
@@ -667,7 +698,7 @@ class BaseCrossFit(BaseEstimator):
             return self._default_target(names) if target is None else Call(**target)
         # Behind a function, since a bound method would be copied with all its models.
         method = getattr(self, target)
-        call = open_call(method, "The target", names)
+        call = _method_call(method.__func__, tuple(names))
         return Call(lambda **values: method(**values), call.required, call.optional)
 
     def _default_target(self, names: list[str]) -> Call:
@@ -685,6 +716,17 @@ class BaseCrossFit(BaseEstimator):
                 "with appropriate arguments before using this estimator."
             )
         return self._state
+
+    def _whole_state(self, purpose: str) -> State:
+        check_not_stripped(self, purpose)
+        return self._fitted_state()
+
+    if not TYPE_CHECKING:  # which would take any attribute for granted
+
+        def __getattr__(self, name):
+            if name in vars(self).get("_state", {}).get("dropped", ()):
+                check_not_stripped(self, name)
+            return object.__getattribute__(self, name)  # for its own error
 
     def _column_form(self, variable: str) -> str:
         """Show how to take a variable from a column of X."""
@@ -740,13 +782,13 @@ class BaseCrossFit(BaseEstimator):
         """
         request = super().get_metadata_routing()
         variables = self._requested_variables() - {"y"}
-        for method in ("fit", "score", "predict", "transform"):
+        for method in ("fit", "score", "predict", "predict_proba", "transform"):
             if hasattr(self, method):
                 own = getattr(request, method)
                 for name in variables:
                     if own.requests.get(name) is None:
                         alias = request.fit.requests.get(name)
-                        follows_fit = method in ("predict", "transform")
+                        follows_fit = method not in ("fit", "score")
                         own.add_request(
                             param=name, alias=alias if follows_fit else True
                         )

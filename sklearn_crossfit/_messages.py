@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import NotFittedError
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
@@ -75,6 +76,15 @@ def nothing_kept(n_repeats_done: int) -> str:
         "This estimator was saved by an earlier release, which did not keep the values "
         "of each row that this needs. To get them, fit again."
     )
+
+
+def check_not_stripped(estimator: object, name: str) -> None:
+    """Refuse, by its name, what a copy from `for_prediction` can no longer do."""
+    if "dropped" in vars(estimator).get("_state", ()):
+        raise NotFittedError(  # an AttributeError too, so that hasattr works
+            f"{name} is not available on a copy from for_prediction(), which keeps "
+            "only what it takes to predict. Use the estimator that it was made from."
+        )
 
 
 def is_integer(value: Any) -> bool:

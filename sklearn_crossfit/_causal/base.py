@@ -15,7 +15,7 @@ from .._data.containers import n_columns
 from .._data.dataset import Dataset
 from .._inference.aggregation import Aggregator
 from .._inference.estimates import Estimates
-from .._messages import counted, listing, nothing_kept
+from .._messages import check_not_stripped, counted, listing, nothing_kept
 from . import reading
 from .assignment import check_assignment
 from .coding import Coding, Exposure, encode, variables_to_keep
@@ -241,6 +241,7 @@ class CausalEstimator(BaseCrossFit):
             level of any other, and each column's missing values. With more than two
             arms the index is (comparison, feature).
         """
+        check_not_stripped(self, "balance")
         coding, repetitions = self._weighing()
         return balance.differences(
             X, coding, repetitions, self._aggregator, self._schema, self._index
@@ -251,6 +252,7 @@ class CausalEstimator(BaseCrossFit):
         """Kish's effective number of rows in each arm, after weighting."""
         if not _weighs_arms(self):
             raise AttributeError("effective_sizes_ needs a propensity.")
+        check_not_stripped(self, "effective_sizes_")
         try:
             coding, repetitions = self._weighing()
         except ValueError as error:
@@ -287,6 +289,7 @@ class CausalEstimator(BaseCrossFit):
         -------
         matplotlib Axes
         """
+        check_not_stripped(self, "plot_overlap")
         variable = self._coding.assigned
         exposure = self._coding.exposures[variable]
         if exposure.arms is None:

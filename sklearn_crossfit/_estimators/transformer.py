@@ -1,6 +1,6 @@
 """Cross-fitted predictions as features, for the middle of a Pipeline."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,13 @@ from sklearn.base import TransformerMixin
 
 from .._engine.results import new_rows
 from .._engine.results.panels import all_columns
-from .._engine.spec.settings import Aggregator
 from .._engine.spec.signatures import Call
-from .._parameters import documented, keep_parameters
-from .user_graph import UserGraph
+from .._parameters import documented
+from .user_graph import UserPredictor
 
 
 @documented
-class CrossFitTransformer(TransformerMixin, UserGraph):
+class CrossFitTransformer(TransformerMixin, UserPredictor):
     """Turn cross-fitted predictions into features.
 
     As in ``TargetEncoder``, ``fit_transform`` is out of fold and ``transform`` uses
@@ -53,30 +52,6 @@ class CrossFitTransformer(TransformerMixin, UserGraph):
     >>> transformer.get_feature_names_out()
     array(['ridge'], dtype=object)
     """
-
-    mode = "predict"
-
-    def __init__(
-        self,
-        target: Callable[..., Any] | None = None,
-        nuisances: Mapping[str, Any] | None = None,
-        *,
-        n_folds: int | str | None = None,
-        n_repeats: int | None = None,
-        cv: Any = None,
-        fold_allocation: str = "overlap",
-        nested: bool = True,
-        aggregate_panels: Aggregator = "mean",
-        aggregate_repeats: Aggregator = "median",
-        variables: Mapping[str, Any] | None = None,
-        max_fail: int | None = None,
-        keep_models: bool = True,
-        memory: Any = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        keep_parameters(locals())
 
     def _default_target(self, names: list[str]) -> Call:
         return Call(all_columns, {name: name for name in names})

@@ -1,17 +1,19 @@
 """What the estimators share whose target and nuisances are parameters."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from .._base import BaseCrossFit
 from .._data.dataset import Dataset
 from .._engine.spec.method import Method
 from .._engine.spec.nuisance import FunctionNuisance, Nuisance
+from .._engine.spec.settings import Aggregator
 from .._engine.spec.signatures import as_call
 from .._engine.spec.specification import not_a_graph
 from .._learners import is_estimator
 from .._messages import suggestion
+from .._parameters import keep_parameters
 
 _NUISANCE_OPTIONS = Nuisance(None).get_params(deep=False)
 
@@ -121,6 +123,34 @@ class UserGraph(BaseCrossFit):
             self.nuisances = {**self.nuisances, **replaced}
         super().set_params(**plain)
         return self
+
+
+class UserPredictor(UserGraph):
+    """The parameters of the transformer and the classifier."""
+
+    mode = "predict"
+
+    def __init__(
+        self,
+        target: Callable[..., Any] | None = None,
+        nuisances: Mapping[str, Any] | None = None,
+        *,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_panels: Aggregator = "mean",
+        aggregate_repeats: Aggregator = "median",
+        variables: Mapping[str, Any] | None = None,
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        keep_parameters(locals())
 
 
 def _is_bare(value: Any) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.naive_bayes import GaussianNB
 from sklearn.utils.estimator_checks import (
     check_sample_weight_equivalence_on_dense_data,
     check_transformer_data_not_an_array,
@@ -12,6 +13,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 from sklearn_crossfit import (
+    CrossFitClassifier,
     CrossFitEstimator,
     CrossFitTransformer,
     DRLearner,
@@ -84,6 +86,7 @@ ESTIMATORS = [
     CrossFitEstimator(MeanResidual(), {"g": Nuisance(Ridge())}, cv=2),
     CrossFitEstimator(nuisances={"g": Ridge()}, mode="predict", cv=2),
     CrossFitTransformer(nuisances={"g": Ridge()}, cv=2),
+    CrossFitClassifier(nuisances={"p": GaussianNB()}, cv=2),
     AlternatingS(Ridge(tol=1e-12), cv=2),
     AlternatingT(Ridge(), cv=2),
     AlternatingX(Ridge(), 0.5, Ridge(), cv=2, nested=False),
@@ -128,7 +131,7 @@ def test_the_transformer_passes_where_all_folds_learn_the_same(check):
     check("CrossFitTransformer", CrossFitTransformer(nuisances={"g": copying}))
 
 
-@pytest.mark.parametrize("learner", ESTIMATORS[3:], ids=lambda e: type(e).__name__)
+@pytest.mark.parametrize("learner", ESTIMATORS[4:], ids=lambda e: type(e).__name__)
 def test_whole_weights_are_repeated_rows_for_learners_without_a_penalty(learner):
     models = [
         name for name in ("outcome_model", "effect_model") if name in vars(learner)

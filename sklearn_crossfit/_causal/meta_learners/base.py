@@ -1,6 +1,6 @@
 """What the five meta-learners share."""
 
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils import RegressorTags, Tags
@@ -12,7 +12,7 @@ from ..._data.dataset import Dataset
 from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
 from ..._inference.aggregation import Aggregator
-from ..._messages import quote, warn
+from ..._messages import check_not_stripped, quote, warn
 from ..._parameters import keep_parameters
 from ..base import CausalEstimator
 from ..coding import Coding
@@ -155,7 +155,16 @@ class MetaLearner(CausalEstimator):
         ndarray of shape (n, n_arms)
             In the order of ``arms_``; probabilities for a binary outcome.
         """
+        if hasattr(self, "effect_model"):  # which is all that a stripped copy has
+            check_not_stripped(self, "predict_outcomes")
         return self.predict_nuisance("outcome", X)
+
+    def for_prediction(self) -> Self:
+        twin = super().for_prediction()
+        # Hashes, counts and positions of some training rows, which no length betrays.
+        for name in ("_marks", "_unseen", "_histograms", "_variables", "_predictions"):
+            vars(twin).pop(name, None)
+        return cast(Self, twin)
 
     def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
         """Fit, and predict each row's effect from models that never saw that row.

@@ -214,19 +214,20 @@ class EffectScorer(WeightedScorerMixin):
                 f"EffectScorer needs {counted(n_effects, 'effect')} per row; predict "
                 f"gave shape {np.shape(variables['effect'])}."
             )
-        losses = _Yardstick(self, arms, _fold_count(data, arms)).fit_predict(
-            data.X, **variables
-        )
+        if np.ndim(variables.get("groups")) == 2:  # its own folds need only one way
+            variables["groups"] = variables["groups"][:, 0]
+        n_folds = _fold_count(variables, arms)
+        losses = _Yardstick(self, arms, n_folds).fit_predict(data.X, **variables)
         return -float(np.average(losses, weights=variables.get("sample_weight")))
 
 
-def _fold_count(data: Dataset, arms: list[Any] | None) -> int:
-    groups = data.variables.get("groups")
-    units = np.arange(data.n_rows) if groups is None else pd.factorize(groups)[0]
-    counts = data.variables.get("sample_weight", np.ones(data.n_rows)) > 0
+def _fold_count(variables: dict[str, np.ndarray], arms: list[Any] | None) -> int:
+    groups, n_rows = variables.get("groups"), len(variables["y"])
+    units = np.arange(n_rows) if groups is None else pd.factorize(groups)[0]
+    counts = variables.get("sample_weight", np.ones(n_rows)) > 0
     if arms is None:
         return max(2, min(_MOST_FOLDS, len(np.unique(units))))
-    coded = level_codes("treatment", data.variables["treatment"], arms)
+    coded = level_codes("treatment", variables["treatment"], arms)
     sizes = [len(np.unique(units[counts & (coded == arm)])) for arm in range(len(arms))]
     if min(sizes) < 2:
         unit = "row" if groups is None else "group"

@@ -9,6 +9,7 @@ from ..._data.containers import is_sparse, stack_rows
 from ..._data.rows import Rows
 from ..execution.jobs import AttemptResults, Job
 from ..execution.partition import Partition
+from .combining import gives_labels, vote
 
 
 def held_out_folds(job: Job) -> list[tuple[int, ...]]:
@@ -58,13 +59,16 @@ def out_of_fold(job: Job, results: AttemptResults, position: int) -> Any:
             by_fold[fold].append(results.predictions[chosen[position], fold])
     if len({part.shape[1:] for parts in by_fold for part in parts}) > 1:
         return None
-    averaged = [
-        parts[0]
-        if len(parts) == 1 or parts[0].dtype.kind not in "biuf"
-        else sum(part * 1.0 for part in parts) / len(parts)
-        for parts in by_fold
-    ]
-    return in_row_order(averaged, results.partition)
+    interface = job.bounds[job.plan._layout.instances[position].node.name].interface
+
+    def combined(parts: list[Any]) -> Any:
+        if len(parts) > 1 and gives_labels(interface):
+            return vote(np.array(parts))
+        if len(parts) == 1 or parts[0].dtype.kind not in "biuf":
+            return parts[0]
+        return sum(part * 1.0 for part in parts) / len(parts)
+
+    return in_row_order(list(map(combined, by_fold)), results.partition)
 
 
 def uses(

@@ -95,7 +95,7 @@ def predict(
     data = gather(
         estimator, X, given, _needs(estimator, target), target.optional, "predict"
     )
-    return _evaluate(estimator, target, data)
+    return evaluate(estimator, target, data)
 
 
 def _needs(estimator: BaseEstimator, target: Call) -> list[str]:
@@ -108,7 +108,8 @@ def _needs(estimator: BaseEstimator, target: Call) -> list[str]:
     return others + names_to_predict(state["readouts"][refitted])
 
 
-def _evaluate(estimator: BaseEstimator, target: Call, data: Dataset) -> np.ndarray:
+def evaluate(estimator: BaseEstimator, target: Call, data: Dataset) -> np.ndarray:
+    """Evaluate a target on prepared rows."""
     state = estimator._state
     if state["refit"] and (name := state["refit"][0]) in target.names:
         return _from_refit(estimator, target, state["readouts"][name], data)
@@ -127,8 +128,10 @@ def _from_refit(
     estimator: BaseEstimator, target: Call, interface: ModelInterface, data: Dataset
 ) -> np.ndarray:
     (name, model), everyone = estimator._state["refit"], np.arange(data.n_rows)
-    predicted = {name: predict_rows(interface, model, Rows(data, everyone))}
-    values, _ = row_values(target, Rows(data, everyone, predicted))
+    predicted = {
+        name: predict_rows(interface, model, Rows(data, everyone), matrices={})
+    }
+    values, *_ = row_values(target, Rows(data, everyone, predicted), {name: interface})
     return values.astype(float, copy=False) if values.dtype.kind in "biuf" else values
 
 
@@ -209,7 +212,7 @@ def prediction_score(
     names = [*_needs(estimator, target), *needed]
     optional = [*target.optional, "sample_weight"]
     data = gather(estimator, X, given, names, optional, "score")
-    predicted = _evaluate(estimator, target, data)
+    predicted = evaluate(estimator, target, data)
     observed, weights = data.variables[needed[0]], data.variables.get("sample_weight")
     check_complete(needed[0], observed, estimator._state.get("has_missing_y", False))
     if sole and (sole["classes"] or sole["levels"]):

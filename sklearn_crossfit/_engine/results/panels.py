@@ -1,6 +1,6 @@
 """The fitted graph of a panel, and running it on new rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -9,11 +9,11 @@ from ..._data import containers
 from ..._data.dataset import Dataset
 from ..._data.rows import Rows
 from ..._data.variables import check_finite
-from ..._inference.aggregation import combine
 from ..execution.jobs import AttemptResults, Job
 from ..spec.settings import Aggregator
 from ..spec.signatures import Call
 from ..training.prediction import ModelInterface, check_one_per_row, predict_rows
+from .combining import Block, block_of, combine_rows
 
 _CHUNK_ROWS = 2**16
 
@@ -63,31 +63,55 @@ def steps_behind(panel: Panel, wanted: Any) -> list[int]:
 
 
 def run_panel(
-    panel: Panel, wanted: Any, interfaces: Mapping[str, ModelInterface], rows: Rows
+    panel: Panel,
+    wanted: Any,
+    interfaces: Mapping[str, ModelInterface],
+    rows: Rows,
+    matrices: dict[Hashable, Any] | None = None,
 ) -> dict[int, Any]:
+    """Return the steps' predictions. Panels on the same rows may share `matrices`."""
     values: dict[int, Any] = {}
     for number in steps_behind(panel, wanted):
         name, model, feeds = panel["steps"][number]
         inputs = {dependency: values[feed] for dependency, feed in feeds.items()}
         fed = Rows(rows.data, rows.positions, inputs)
-        values[number] = predict_rows(interfaces[name], model, fed)
+        shared = None if feeds else matrices  # inputs differ between panels
+        values[number] = predict_rows(interfaces[name], model, fed, matrices=shared)
     return values
 
 
-def all_columns(**predictions: Any) -> dict[str, np.ndarray]:
+def all_columns(**predictions: Any) -> dict[str, Any]:
     """A transformer's default target."""
-    return containers.named_columns(predictions)
+    return predictions
 
 
-def row_values(target: Call, rows: Rows) -> tuple[np.ndarray, list[Any] | None]:
-    """Return a predict-mode target's values, and the names of their columns."""
-    given = target(rows)
-    names = containers.column_labels(given)
+def row_values(
+    target: Call, rows: Rows, interfaces: Mapping[str, ModelInterface]
+) -> tuple[np.ndarray, list[Any] | None, list[Block]]:
+    """Return a predict-mode target's values, its columns' names, and what they hold."""
+    arguments = target.arguments(rows)
+    given = target.private_function()(**arguments) if target.function else arguments[""]
+    classifiers = [
+        (arguments[key], name)
+        for key, name in target.required.items()
+        if name in rows.predictions and interfaces[name].get("is_classifier")
+    ]
+
+    def block(part: Any) -> Block:
+        for argument, name in classifiers:
+            if part is argument and np.array_equal(part, rows.predictions[name]):
+                return block_of(interfaces[name], part)
+        return block_of(None, containers.to_numpy(part))
+
+    parts, names = [given], None
     if isinstance(given, Mapping):
+        parts = list(given.values())
         columns = containers.named_columns(
             {k: containers.to_numpy(v) for k, v in given.items()}
         )
         names, given = list(columns), np.column_stack(list(columns.values()))
+    elif type(given) is not np.ndarray:
+        names = containers.column_labels(given)
     if containers.is_sparse(given):
         raise ValueError(
             "In predict mode the target's values are averaged over fits, which needs "
@@ -96,27 +120,7 @@ def row_values(target: Call, rows: Rows) -> tuple[np.ndarray, list[Any] | None]:
     values = containers.to_numpy(given)
     check_one_per_row("In predict mode the target's value", values, len(rows))
     check_finite("The target's value", values)
-    return values, names
-
-
-def combine_rows(aggregator: Aggregator, values: list[np.ndarray]) -> np.ndarray:
-    if not callable(aggregator):
-        if values[0].dtype.kind not in "biuf":
-            raise ValueError(
-                f"The {aggregator} of the target's values needs numbers; got "
-                f"{values[0].flat[0]!r}. Pass functions as the aggregators."
-            )
-        return np.asarray(combine(aggregator, values), dtype=float)
-    result = np.asarray(combine(aggregator, values))
-    check_one_per_row(
-        "The aggregator's result (does it lack axis=0?)", result, len(values[0])
-    )
-    return result
-
-
-def _chunks(data: Dataset, size: int) -> Iterator[Rows]:
-    for start in range(0, data.n_rows, size):
-        yield Rows(data, np.arange(start, min(start + size, data.n_rows)))
+    return values, names, list(map(block, parts)) if classifiers else []
 
 
 def ensemble_predict(
@@ -132,20 +136,24 @@ def ensemble_predict(
     `instances` names the instance of each nuisance that the target asks for.
     """
 
-    def panel_values(panel: Panel, rows: Rows) -> np.ndarray:
-        wanted = {name: panel["instances"][path] for name, path in instances.items()}
-        values = run_panel(panel, wanted.values(), interfaces, rows)
-        inputs = {name: values[step] for name, step in wanted.items()}
-        return row_values(target, Rows(data, rows.positions, inputs))[0]
+    def predict_chunk(rows: Rows) -> np.ndarray:
+        matrices, by_repetition = dict[Hashable, Any](), []
+        for repetition in panels:
+            by_panel = []
+            for panel in repetition:
+                steps = {n: panel["instances"][path] for n, path in instances.items()}
+                found = run_panel(panel, steps.values(), interfaces, rows, matrices)
+                inputs = {name: found[step] for name, step in steps.items()}
+                fed = Rows(data, rows.positions, inputs)
+                values, _, blocks = row_values(target, fed, interfaces)
+                by_panel.append(values)
+            by_repetition.append(combine_rows(aggregators[0], by_panel, blocks))
+        return combine_rows(aggregators[1], by_repetition, blocks)
 
-    over_panels, over_repeats = aggregators
     # A user's aggregator might look across rows, so it gets all of them.
     size = data.n_rows if any(map(callable, aggregators)) else _CHUNK_ROWS
-    chunks = []
-    for rows in _chunks(data, size):
-        per_repeat = [
-            combine_rows(over_panels, [panel_values(panel, rows) for panel in repeat])
-            for repeat in panels
-        ]
-        chunks.append(combine_rows(over_repeats, per_repeat))
+    chunks = [
+        predict_chunk(Rows(data, np.arange(start, min(start + size, data.n_rows))))
+        for start in range(0, data.n_rows, size)
+    ]
     return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)

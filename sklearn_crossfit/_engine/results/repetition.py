@@ -18,8 +18,9 @@ from ..diagnostics.calibration import calibration
 from ..execution.jobs import AttemptResults, Job
 from ..schedule.untested import with_gaps
 from .checks import run_checks
+from .combining import Block, combine_rows
 from .held_out import held_out_folds, in_row_order, out_of_fold, panel_rows, uses
-from .panels import Panel, combine_rows, fitted_panels, row_values
+from .panels import Panel, fitted_panels, row_values
 from .quality import Quality, nuisance_quality
 
 _FEWEST_ROWS = 32  # in fewer, an effect may be exactly zero by chance
@@ -39,6 +40,7 @@ class Repetition:
     value: Any = None  # of any other target; in predict mode, one for each row
     names: list[Any] | None = None  # of the parameters or columns
     n_columns: int | None = None  # in predict mode
+    blocks: list[Block] = field(default_factory=list)  # what those columns hold
     warnings: list[str | None] = field(default_factory=list)  # one for each check
     measures: dict[str, Any] = field(default_factory=dict)
 
@@ -82,13 +84,15 @@ def _assess(done: Repetition, job: Job, tested: Rows) -> None:
 
 def _predict(done: Repetition, job: Job, results: AttemptResults) -> None:
     by_fold: list[list[np.ndarray]] = [[] for _ in range(job.plan.n_folds)]
+    target = job.method.target
+    interfaces = {name: bound.interface for name, bound in job.bounds.items()}
     for panel, folds in enumerate(held_out_folds(job)):
         for fold in folds:
             rows = panel_rows(job, results, panel, (fold,))
-            values, done.names = row_values(job.method.target, rows)
+            values, done.names, done.blocks = row_values(target, rows, interfaces)
             by_fold[fold].append(values)
     aggregator = job.method.settings.aggregate_panels
-    combined = [combine_rows(aggregator, values) for values in by_fold]
+    combined = [combine_rows(aggregator, values, done.blocks) for values in by_fold]
     done.n_columns = math.prod(combined[0].shape[1:])
     if job.keep_rows:
         done.value = with_gaps(in_row_order(combined, results.partition), done.labels)

@@ -39,6 +39,8 @@ class State(TypedDict):
     has_derived_features: bool  # whether `prepare` replaces X
     has_missing_y: NotRequired[bool]  # if so, `score` passes over such rows
     scores_by_response: NotRequired[bool]  # before format 3, `score` went by nuisance
+    n_given_rows: NotRequired[int]  # before `prepare`
+    dropped: NotRequired[list[str]]  # the attributes that `for_prediction` left out
     readouts: dict[str, ModelInterface]
     representatives: dict[str, str]  # the instance that stands for each nuisance
     panels: list[list[Panel]] | None  # by repetition; None without keep_models
@@ -94,6 +96,7 @@ def _state(job: Job) -> State:
         has_derived_features=job.has_derived_features,
         has_missing_y=y is not None and bool(missing_rows(y).any()),
         scores_by_response=True,
+        n_given_rows=job.given.n_rows,
         readouts={name: bound.interface for name, bound in job.bounds.items()},
         representatives={
             name: layout.instances[position].name

@@ -1,6 +1,6 @@
 """Turning a fitted model into a nuisance's values for some rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -11,6 +11,8 @@ from ..._data.rows import Rows
 from ..._data.variables import check_finite, level_codes
 from ..._messages import counted
 from ..spec.signatures import Call
+
+_QUICK_LEARNERS = "sklearn.linear_model.", "sklearn.tree."
 
 
 class ModelInterface(TypedDict):
@@ -101,15 +103,22 @@ def predict_rows(
     model: Any,
     rows: Rows,
     method: Callable[[Any, Any], Any] | None = None,
+    matrices: dict[Hashable, Any] | None = None,
 ) -> Any:
     """Return the nuisance's values for these rows.
 
     `method(learner, X)` may stand in for the learners' own, and gives a new array.
+    `matrices` keeps the X of these rows for further learners that only read it.
     """
 
     def call(learner: Any, varied: Any = None) -> Any:
-        # Each call gets its own X, because a learner with copy=False writes to it.
-        X = design_matrix(interface, rows, varied)
+        if matrices is None or not _only_reads(learner):
+            # Each call gets its own X, because a learner with copy=False writes to it.
+            X = design_matrix(interface, rows, varied)
+        else:
+            key = interface["name"], None if varied is None else varied[0]
+            if (X := matrices.get(key)) is None:
+                X = matrices[key] = design_matrix(interface, rows, varied)
         return method(learner, X) if method else _call(interface, learner, X)
 
     def at_levels(part: Any) -> Any:
@@ -132,6 +141,12 @@ def predict_rows(
     if not interface["is_transformer"]:  # which may pass missing values on
         check_finite(what, values)
     return values
+
+
+def _only_reads(learner: Any) -> bool:
+    """Tell the learners that never write to X, and predict faster than it is copied."""
+    is_quick = type(learner).__module__.startswith(_QUICK_LEARNERS)
+    return is_quick and not hasattr(learner, "estimator_")
 
 
 def _side_by_side(parts: list[Any]) -> np.ndarray:

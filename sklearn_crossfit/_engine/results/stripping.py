@@ -1,0 +1,124 @@
+"""The copy of a fitted predictor that keeps only what prediction needs."""
+
+import copy
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from ..._data.copies import FEWEST_ROWS
+from ..._learners import is_estimator, is_splitter
+from .new_rows import kept_panels
+from .panels import Panel, steps_behind
+from .state import State
+
+_OF_THE_FIT = {"plan_", "folds_", "oof_predictions_", "failures_", "warnings_"}
+_OF_THE_FIT |= {"n_fits_", "n_repeats_done_"}
+_OF_THE_COLUMNS = {"feature_names_in_", "classes_", "_state"}
+
+
+def stripped_copy(estimator: BaseEstimator, asked: Collection[str]) -> Any:
+    """Return a copy whose target, which asks for these names, predicts as before."""
+    state = _stripped_state(estimator._state, kept_panels(estimator), asked)
+    models = [
+        step[1] for own in state["panels"] or () for p in own for step in p["steps"]
+    ]
+    sizes = set(np.shape(vars(estimator).get("folds_"))[1:])
+    sizes.add(estimator._state.get("n_given_rows", -1))
+    dropped = {
+        name
+        for name in vars(estimator).keys() & set(state["attributes"]) - _OF_THE_COLUMNS
+        if name in _OF_THE_FIT or _holds_rows(vars(estimator)[name], sizes)
+    }
+    twin = object.__new__(type(estimator))
+    vars(twin).update({n: v for n, v in vars(estimator).items() if n not in dropped})
+    for name, value in estimator.get_params(deep=False).items():
+        setattr(twin, name, _unfitted(value, models))
+    if _may_hold_folds(getattr(twin, "cv", None)):
+        twin.cv = "dropped by for_prediction()"  # None would let a later fit pass
+    state["dropped"] = sorted({*dropped, *state.get("dropped", ())})
+    twin._state = state
+    return twin
+
+
+def _stripped_state(
+    whole: State, repetitions: list[list[Panel]], asked: Collection[str]
+) -> State:
+    state, paths = whole.copy(), whole["representatives"]
+    if refit := whole["refit"]:
+        state["refit"] = refit[0], _stripped_model(refit[1])
+        repetitions, asked = [repetitions[0][:1]], ()
+    wanted = [paths[name] for name in asked if name in paths]
+    panels = [[_stripped_panel(panel, wanted) for panel in own] for own in repetitions]
+    used = {step[0] for step in panels[0][0]["steps"]} | set(refit[:1] if refit else ())
+    state["panels"], state["about"] = panels, None
+    state["quality"], state["costs"] = {}, {}
+    state["representatives"] = {
+        name: path for name, path in paths.items() if path in panels[0][0]["instances"]
+    }
+    state["readouts"] = {
+        name: {**own, "rows": None}
+        for name, own in whole["readouts"].items()
+        if name in used
+    }
+    return state
+
+
+def _stripped_panel(panel: Panel, wanted: list[str]) -> Panel:
+    kept = steps_behind(panel, [panel["instances"][path] for path in wanted])
+    new = {old: number for number, old in enumerate(kept)}
+    return Panel(
+        steps=[
+            (name, _stripped_model(model), {n: new[old] for n, old in feeds.items()})
+            for name, model, feeds in (panel["steps"][old] for old in kept)
+        ],
+        instances={p: new[old] for p, old in panel["instances"].items() if old in new},
+    )
+
+
+def _stripped_model(model: Any) -> Any:
+    """Strip a learner that is itself cross-fitted, or a step of it that is."""
+    if type(model) is dict:  # by level
+        return {level: _stripped_model(own) for level, own in model.items()}
+    if type(model) is list:  # by column
+        return [_stripped_model(own) for own in model]
+    if type(model) is Pipeline:
+        model = copy.copy(model)
+        model.steps = [(name, _stripped_model(step)) for name, step in model.steps]
+    is_ours = hasattr(type(model), "for_prediction") and hasattr(model, "folds_")
+    return model.for_prediction() if is_ours else model
+
+
+def _holds_rows(value: Any, sizes: set[int]) -> bool:
+    """Tell whether any part of an attribute has as many entries as there were rows."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple | set | frozenset):
+        is_long = len(value) in sizes and len(value) >= FEWEST_ROWS  # else a record
+        return is_long or any(_holds_rows(own, sizes) for own in value)
+    return not sizes.isdisjoint(getattr(value, "shape", ()))
+
+
+def _unfitted(value: Any, used: list[Any]) -> Any:
+    """Return a parameter without fitted models, but for frozen ones that are used."""
+    if type(value) is dict:
+        return {key: _unfitted(own, used) for key, own in value.items()}
+    if isinstance(value, FrozenEstimator):
+        is_used = any(value is model for model in used)
+        return value if is_used else FrozenEstimator(clone(value.estimator))
+    if not is_estimator(value):
+        return value
+    twin = clone(value)
+    if isinstance(inner := getattr(twin, "estimator", None), FrozenEstimator):
+        twin.estimator = _unfitted(inner, used)
+    return twin
+
+
+def _may_hold_folds(cv: Any) -> bool:
+    parts = getattr(cv, "__dict__", {}).values() if is_splitter(cv) else [cv]
+    return any(
+        np.iterable(part) and not isinstance(part, str | dict) for part in parts
+    ) or (callable(cv) and not is_splitter(cv))

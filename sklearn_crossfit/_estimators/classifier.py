@@ -1,0 +1,251 @@
+"""Cross-fitted class probabilities, as a scikit-learn classifier."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.exceptions import DataConversionWarning
+from sklearn.metrics import accuracy_score
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._data.dataset import Dataset
+from .._data.variables import check_complete, missing_rows, sorted_levels
+from .._engine.results import new_rows
+from .._engine.spec.method import Method
+from .._engine.spec.recipes import as_nuisance
+from .._learners import is_classifier
+from .._messages import counted, listing, missing_variable
+from .._parameters import documented
+from .user_graph import UserPredictor
+
+_ROUNDING = 1e-6
+
+
+@documented
+class CrossFitClassifier(ClassifierMixin, UserPredictor):
+    """Classify with a graph of cross-fitted nuisances.
+
+    Without a discrete treatment, the default folds are stratified by class.
+    ``predict_proba`` aggregates all panels, and ``fit_predict_proba`` is out of fold.
+
+    Parameters
+    ----------
+    target : callable, default=None
+        Maps predictions to the second class's probability, or to one column for each of
+        ``classes_``; columns that do not sum to 1 are rescaled. None stands for the
+        only nuisance. If that gives labels, a class gets its share of the votes.
+    %(graph)s
+    %(folds)s
+    %(nested)s
+    %(aggregate_panels)s
+    %(aggregate_repeats)s
+    %(variables)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The sorted labels of ``y``. Learners and functions get ``y`` as it is.
+    %(attributes)s
+
+    See Also
+    --------
+    CrossFitEstimator : With ``mode="predict"``, the regressor.
+    CrossFitTransformer : Gives the probabilities as features.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> from sklearn_crossfit import CrossFitClassifier
+    >>> iris = load_iris()
+    >>> X, y = iris.data, iris.target_names[iris.target]
+    >>> model = CrossFitClassifier(nuisances={"p": GaussianNB()}, random_state=0)
+    >>> model.fit_predict_proba(X, y).shape
+    (150, 3)
+    >>> model.predict(X[:1])
+    array(['setosa'], dtype=object)
+    """
+
+    def specify(self, data: Dataset | None) -> Method:
+        if data is not None:
+            self.classes_ = _classes_of(data)
+        return super().specify(data)
+
+    def _target(self) -> Any:
+        if self.target is not None or len(self.nuisances) > 1:
+            return super()._target()
+        ((name, value),) = self.nuisances.items()
+        sole = as_nuisance(value)
+        if (
+            isinstance(response := getattr(sole, "response", "y"), str)
+            and response != "y"
+        ):
+            raise ValueError(
+                f"The classes are those of y, but nuisance {name!r} predicts "
+                f"{response!r}. Pass that as y, or write a target."
+            )
+        gives_labels = getattr(sole, "method", None) == "predict"
+        return self._votes if gives_labels and is_classifier(sole.estimator) else None
+
+    # Pickles hold the name of a predictor's target.
+    def _votes(self, **predictions: np.ndarray) -> np.ndarray:
+        (labels,) = predictions.values()
+        return np.asarray(labels[:, None] == self.classes_, dtype=float)
+
+    def _taken(self, given: Mapping[str, Any], cv: Any) -> dict[str, Any]:
+        if getattr(given.get("y"), "shape", ())[1:] == (1,):  # as scikit-learn expects
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected.",
+                DataConversionWarning,
+                stacklevel=5,
+            )
+        return super()._taken(given, cv)
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """Try the target on some rows, so that a wrong one fails in ``fit``."""
+        if self.n_repeats_done_:
+            some = replace(data, n_rows=min(data.n_rows, 200))  # the first
+            self._probabilities(new_rows.evaluate(self, self._fitted_target(), some))
+
+    def _probabilities(self, values: np.ndarray) -> np.ndarray:
+        """Return a column for each class. An untested row's NaN stays."""
+        n_classes = len(self.classes_)
+        is_single = n_classes == 2 and values.shape[1:] in [(), (1,)]
+        if not (is_single or values.shape[1:] == (n_classes,)):
+            raise ValueError(
+                f"The target must give a probability for each of the classes "
+                f"{listing(self.classes_)}, or with two classes for the second; got "
+                f"shape {values.shape}."
+            )
+        if len(outside := values[abs(values - 0.5) > 0.5 + _ROUNDING]):
+            raise ValueError(
+                f"The target must give probabilities, from 0 to 1; got {outside[0]:g}. "
+                "Use a classifier's predict_proba, or clip or transform the values."
+            )
+        values = values.astype(float).clip(0, 1)
+        if is_single:
+            return np.column_stack([1 - values, values])
+        values[~values.any(axis=1)] = 1
+        return np.asarray(values / values.sum(axis=1, keepdims=True))
+
+    def predict_proba(self, X: Any, **variables: Any) -> np.ndarray:
+        """Return the probabilities for new rows, aggregated over all panels.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or list
+            A frame's columns are matched by name, in any order.
+        **variables : array-like
+            Those that the target or the nuisances need to predict.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+            In the order of ``classes_``. Each row sums to 1.
+        """
+        return self._probabilities(super().predict(X, **variables))
+
+    def predict(self, X: Any, **variables: Any) -> np.ndarray:
+        """Return the most probable class of each new row.
+
+        Parameters
+        ----------
+        X, **variables
+            As in ``predict_proba``.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        chosen = self.predict_proba(X, **variables).argmax(axis=1)
+        return np.asarray(self.classes_[chosen])
+
+    def fit_predict_proba(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
+        """Fit, and return each row's probabilities from panels that never saw it.
+
+        Parameters
+        ----------
+        X, y, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+            NaN in a row that ``cv`` never tests.
+        """
+        return self._probabilities(super().fit_predict(X, y, **variables))
+
+    def fit_predict(self, X: Any, y: Any = None, **variables: Any) -> np.ndarray:
+        """Fit, and return each row's most probable class, out of fold.
+
+        Parameters
+        ----------
+        X, y, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        probabilities = self.fit_predict_proba(X, y, **variables)
+        if n_untested := int(missing_rows(probabilities).sum()):
+            raise ValueError(
+                f"cv never tests {counted(n_untested, 'row')}, which so get no label. "
+                "Use fit_predict_proba, which gives them NaN."
+            )
+        return np.asarray(self.classes_[probabilities.argmax(axis=1)])
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        treatment: Any = None,
+        groups: Any = None,
+        **variables: Any,
+    ) -> float:
+        """Return the accuracy of ``predict``.
+
+        Parameters
+        ----------
+        X, y, sample_weight, treatment, groups, **variables
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        given = variables | {"treatment": treatment, "groups": groups}
+        data = self.read(X, y=y, sample_weight=sample_weight)
+        if (labels := data.variables.get("y")) is None:
+            raise ValueError(missing_variable("score", "y", ""))
+        check_complete("y", labels, self._state["has_missing_y"])
+        kept, weights = ~missing_rows(labels), data.variables.get("sample_weight")
+        return float(
+            accuracy_score(
+                labels[kept],
+                self.predict(X, **given)[kept],
+                sample_weight=None if weights is None else weights[kept],
+            )
+        )
+
+
+def _classes_of(data: Dataset) -> np.ndarray:
+    if (y := data.variables.get("y")) is None:
+        raise ValueError(missing_variable("CrossFitClassifier.fit", "y", ""))
+    labelled = y[~missing_rows(y)]
+    if labelled.dtype.kind == "f":
+        check_classification_targets(labelled)
+    classes = np.array(sorted_levels("y", labelled), dtype=y.dtype)
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class in n_samples={len(y)} rows, and a classifier needs "
+            "two. Check how it was coded or filtered."
+        )
+    return classes
