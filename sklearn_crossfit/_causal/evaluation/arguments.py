@@ -1,8 +1,7 @@
 """Reading and checking the arguments of `evaluate_effects`, before any fit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,25 @@ from sklearn.frozen import FrozenEstimator
 from ..._data import containers
 from ..._data.dataset import Dataset
 from ..._data.variables import check_complete, is_discrete, is_numeric, level_codes
-from ..._learners import is_estimator
-from ..._messages import counted, is_integer, listing, missing_variable, warn
+from ..._inference.row_scores import check_rows
+from ..._learners import is_estimator, no_method
+from ..._messages import counted, listing, missing_variable, warn
 from ..meta_learners.base import MetaLearner
 from ..meta_learners.seen_rows import has_seen
 from ..propensities import is_known, known_columns
 from .wrappers import features_inside, layers, read_data
 
 
-def check_arguments(learner: Any, cost: Any, n_folds: Any) -> None:
-    if not isinstance(cost, Real) or not np.isfinite(float(cost)):
-        raise ValueError(f"cost must be one finite number; got {cost!r}.")
-    if not is_integer(n_folds) or n_folds < 2:
-        raise ValueError(f"n_folds must be an integer of at least 2; got {n_folds!r}.")
-    if isinstance(learner, FrozenEstimator) or (
-        not is_estimator(learner) and np.ndim(learner)
-    ):
+def is_fixed(learner: Any) -> bool:
+    """Tell whether priorities are taken as given, and not trained fold by fold."""
+    return isinstance(learner, FrozenEstimator) or not is_estimator(learner)
+
+
+def check_learner(learner: Any) -> None:
+    if isinstance(learner, FrozenEstimator) and not hasattr(learner, "predict"):
+        cure = "Freeze a meta-learner, or any model whose predictions rank the rows."
+        raise TypeError(f"{no_method('learner', learner, 'predict')} {cure}")
+    if isinstance(learner, FrozenEstimator) or (is_fixed(learner) and np.ndim(learner)):
         return
     *wrappers, inner = layers(learner)
     if not isinstance(inner, MetaLearner) or any(
@@ -40,9 +42,29 @@ def check_arguments(learner: Any, cost: Any, n_folds: Any) -> None:
 
 
 def read_rows(
-    learner: Any, X: Any, given: Mapping[str, Any]
+    learners: Collection[Any], X: Any, given: Mapping[str, Any]
 ) -> tuple[Dataset, list[Any]]:
     """Return the rows as the yardstick needs them, and the arms, the control first."""
+    readers = [own for own in learners if isinstance(layers(own)[-1], MetaLearner)]
+    (data, arms), *others = (_read(own, X, given) for own in readers or [None])
+    for other, its_arms in others:
+        pairs = zip(_compared(data), _compared(other), strict=True)
+        if its_arms != arms or not all(np.array_equal(*pair) for pair in pairs):
+            raise ValueError(
+                "The learners differ in their outcome, their treatment or its control, "
+                "so one yardstick cannot judge them. Give them the same."
+            )
+    return data, arms
+
+
+def _compared(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return the treatment, and the outcome alike whether it is classes or numbers."""
+    return data.variables["treatment"], data.variables["y"] - 1.0 * data.variables[
+        "y"
+    ].min()
+
+
+def _read(learner: Any, X: Any, given: Mapping[str, Any]) -> tuple[Dataset, list[Any]]:
     data, inner = read_data(learner, X, given), layers(learner)[-1]
     for name, column in (("y", "outcome"), ("treatment", "treatment")):
         if name not in data.variables:
@@ -91,12 +113,28 @@ def read_rows(
     return data, arms
 
 
-def known_probability(learner: Any, data: Dataset) -> Any:
-    """Return the probability that the learner was told, if the yardstick can use it."""
-    model = getattr(layers(learner)[-1], "treatment_model", None)
+def known_probability(learners: Collection[Any], data: Dataset) -> Any:
+    """Return the probability that a learner was told, if the yardstick can use it."""
     labels = containers.column_labels(data.X) or []
-    usable = is_known(model) and all(name in labels for name in known_columns(model))
-    return model if usable else None
+    for learner in learners:
+        model = getattr(layers(learner)[-1], "treatment_model", None)
+        if is_known(model) and all(name in labels for name in known_columns(model)):
+            return model
+    return None
+
+
+def as_costs(cost: Any, data: Dataset, n_effects: int) -> np.ndarray:
+    """Return a column of costs for each arm but the control."""
+    values, n_rows = containers.to_numpy(cost), data.n_rows
+    fits = values.shape in [(), (n_rows,), (n_rows, 1), (n_rows, n_effects)]
+    if not (fits and is_numeric(values) and np.isfinite(values).all()):
+        raise ValueError(
+            f"cost must be one finite number, or one for each of {n_rows:,} rows, or "
+            f"one for each row and arm but the control; got {cost!r:.60}."
+        )
+    if values.ndim:
+        check_rows("cost", cost, n_rows, data.index)
+    return np.asarray((values.T * np.ones((n_effects, n_rows))).T)
 
 
 def as_priorities(given: Any, n_rows: int, n_effects: int) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Sequential validation of predicted effects."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.frozen import FrozenEstimator
+from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
 from ..._data import containers
@@ -18,13 +19,21 @@ from ..._messages import (
     CrossFitWarning,
     check_run_options,
     counted,
+    is_integer,
     quote,
     recording,
     warn,
 )
 from ..effects.average_effect import AverageTreatmentEffect, average_effects
 from ..subgroups import count_events
-from .arguments import as_priorities, check_arguments, known_probability, read_rows
+from .arguments import (
+    as_costs,
+    as_priorities,
+    check_learner,
+    is_fixed,
+    known_probability,
+    read_rows,
+)
 from .report import EffectReport, make_report
 from .statistics import Scored
 from .wrappers import fit_and_predict
@@ -43,7 +52,7 @@ def evaluate_effects(
     sample_weight: Any = None,
     outcome_model: Any = None,
     treatment_model: Any = None,
-    cost: float = 0.0,
+    cost: ArrayLike = 0.0,
     n_folds: int = 5,
     n_jobs: int | None = None,
     random_state: Any = None,
@@ -59,12 +68,13 @@ def evaluate_effects(
 
     Parameters
     ----------
-    learner : estimator or array-like
+    learner : estimator, array-like or dict
         A meta-learner, or a ``Pipeline`` or search that ends in one. It is cloned,
         whether fitted or not. A ``FrozenEstimator``, or an array of priorities, is
         judged as it is on all rows, and must not have been made from their outcomes.
         Higher priorities are treated first. With several arms, an array has one column
-        for all of them, or one for each but the control.
+        for all of them, or one for each but the control. A dict of any of these is
+        judged on the same rows, and :meth:`EffectReport.estimates` compares them.
     X, y, treatment, groups, sample_weight
         As in the learner's ``fit``, whose ``control``, ``treatment_column`` and
         ``outcome_column`` apply. With an array, the control is the lowest number.
@@ -74,8 +84,10 @@ def evaluate_effects(
     treatment_model : estimator, float, str or dict, default=None
         The yardstick's propensity model, or a known probability. None is the learner's
         known probability if it has one, and else a default.
-    cost : float, default=0.0
-        The cost of treating a row, in units of the outcome, for ``policy_gain``.
+    cost : float or array-like, default=0.0
+        The cost of treating a row, in units of the outcome, for ``policy_gain`` and
+        :meth:`EffectReport.at_share`: one number, one for each row, or one for each row
+        and arm but the control. It must be known before the treatment.
     n_folds : int, default=5
         The number of folds, for the yardstick too. They keep ``groups`` whole.
     n_jobs : int, default=None
@@ -102,7 +114,12 @@ def evaluate_effects(
     >>> print(report.summary().loc["calibration", "estimate"].round(1))
     1.0
     """
-    check_arguments(learner, cost, n_folds)
+    is_dict = isinstance(learner, Mapping)
+    learners = dict(learner) if is_dict else {None: learner}
+    for own in learners.values() or [learner]:
+        check_learner(own)
+    if not is_integer(n_folds) or n_folds < 2:
+        raise ValueError(f"n_folds must be an integer of at least 2; got {n_folds!r}.")
     check_run_options(n_jobs, random_state, 0)
     seed = _seed(random_state)
     given = {
@@ -112,18 +129,18 @@ def evaluate_effects(
         "sample_weight": sample_weight,
     }
     given = {name: values for name, values in given.items() if values is not None}
+    priorities = {}
     with recording(doubts := list[str]()):
-        data, arms = read_rows(learner, X, given)
-    n_rows, n_effects = data.n_rows, len(arms) - 1
-    is_frozen = isinstance(learner, FrozenEstimator)
-    is_fixed = is_frozen or not is_estimator(learner)
-    if is_fixed:
-        fixed = learner.predict(X) if is_frozen else learner
-        priorities = as_priorities(fixed, n_rows, n_effects)
-        with recording(doubts):
-            check_rows("the priorities", fixed, n_rows, data.index)
+        data, arms = read_rows(learners.values(), X, given)
+        n_rows, n_effects = data.n_rows, len(arms) - 1
+        costs = as_costs(cost, data, n_effects)
+        for name, own in learners.items():
+            if is_fixed(own):
+                fixed = own.predict(X) if is_estimator(own) else own
+                priorities[name] = as_priorities(fixed, n_rows, n_effects)
+                check_rows("the priorities", fixed, n_rows, data.index)
     if treatment_model is None:
-        treatment_model = known_probability(learner, data)
+        treatment_model = known_probability(learners.values(), data)
     yardstick = AverageTreatmentEffect(
         outcome_model,
         treatment_model,
@@ -133,28 +150,38 @@ def evaluate_effects(
         n_jobs=n_jobs,
         random_state=seed,
     ).fit(data.X, **data.variables)
-    if is_fixed:
-        parts = np.zeros(n_rows, dtype=int)
-        how = f"The predictions were taken as given, and judged on all {n_rows:,} rows."
-    else:
+    parts = np.zeros(n_rows, dtype=int)
+    how = f"The predictions were taken as given, and judged on all {n_rows:,} rows."
+    if unfitted := [name for name in learners if name not in priorities]:
         parts = yardstick.folds_[0] - 1
         given = {name: as_variable(name, given[name], n_rows) for name in given}
-        priorities, parts = _in_sequence(
-            learner, X, given, parts, n_effects, seed, n_jobs
-        )
+        first = 0
+        for name in unfitted:
+            priorities[name], first = _in_sequence(
+                learners[name], X, given, parts, first, n_effects, seed, n_jobs
+            )
+        parts = np.where(parts < first, -1, parts)
         how = (
             f"{(parts >= 0).sum():,} of {n_rows:,} rows were ranked, each within its "
             "fold by a clone trained on the folds before it. The average uses all rows."
         )
+        if len(unfitted) < len(learners):
+            how += " Given predictions were judged on the same rows."
     with recording(doubts):
         _check_events(yardstick, parts)
-    scored, leverage = _score(yardstick, data, priorities, parts)
-    for arm in scored.values():
+    weights = 1.0 * data.variables.get("sample_weight", np.ones(n_rows))
+    clusters = pd.factorize(data.variables.get("groups", np.arange(n_rows)))[0]
+    (scores, leverage), scored = _doubly_robust_scores(yardstick, data, weights), {}
+    has_level = is_dict, n_effects > 1
+    for name, (arm, effect) in product(learners, enumerate(yardstick.summary().index)):
+        columns = priorities[name][:, arm], scores[:, arm]
+        rows = Scored(*columns, weights, parts, clusters, costs[:, arm])
         # An array may be in any unit, but a learner's effects are in that of y.
-        _level(arm, _NEGLIGIBLE * arm.scores.std() * is_estimator(learner))
-    return make_report(
-        scored, leverage, float(cost), [how, *doubts, *yardstick.warnings_]
-    )
+        _tie(rows, _NEGLIGIBLE * rows.scores.std() * is_estimator(learners[name]))
+        scored[tuple(compress([name, effect], has_level))] = rows
+    levels = list(compress(["ranking", "effect"], has_level))
+    notes = dict.fromkeys([how, *doubts, *yardstick.warnings_])
+    return make_report(scored, levels, leverage, list(notes))
 
 
 def _seed(random_state: Any) -> int:
@@ -168,14 +195,15 @@ def _in_sequence(
     X: Any,
     given: Mapping[str, np.ndarray],
     parts: np.ndarray,
+    earliest: int,
     n_effects: int,
     seed: int,
     n_jobs: int | None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, int]:
     """Predict each part's effects with a clone that is trained on the parts before.
 
-    The first parts may be too small to train on. Return the priorities, and the parts
-    with -1 for those that are not ranked.
+    The first parts may be too small to train on. Return the priorities, and the first
+    part from `earliest` on that has some.
     """
     X, last = containers.as_table(X), parts.max()
 
@@ -186,7 +214,7 @@ def _in_sequence(
     with warnings.catch_warnings():
         # The test is valid however poor a clone is, and the yardstick judges the data.
         warnings.simplefilter("ignore", CrossFitWarning)
-        for first in range(last + 1):
+        for first in range(earliest, last + 1):
             try:
                 predictions = Parallel(n_jobs)(
                     delayed(fit_and_predict)(*arguments(number))
@@ -200,7 +228,7 @@ def _in_sequence(
     for number, values in enumerate(predictions, first):
         rows = parts == number
         priorities[rows] = as_priorities(values, int(rows.sum()), n_effects)
-    return priorities, np.where(parts < first, -1, parts)
+    return priorities, first
 
 
 def _check_events(yardstick: AverageTreatmentEffect, parts: np.ndarray) -> None:
@@ -217,7 +245,7 @@ def _check_events(yardstick: AverageTreatmentEffect, parts: np.ndarray) -> None:
         )
 
 
-def _level(arm: Scored, noise: float) -> None:
+def _tie(arm: Scored, noise: float) -> None:
     """Tie predictions that differ only by rounding, as a linear S-learner's do."""
     for rows in arm.each_part():
         own = arm.priorities[rows]
@@ -225,15 +253,10 @@ def _level(arm: Scored, noise: float) -> None:
             arm.priorities[rows] = own[0]
 
 
-def _score(
-    yardstick: AverageTreatmentEffect,
-    data: Dataset,
-    priorities: np.ndarray,
-    parts: np.ndarray,
-) -> tuple[dict[Hashable, Scored], np.ndarray | None]:
-    """Return each arm's doubly robust scores, and the rows' leverage if it matters."""
-    weights = data.variables.get("sample_weight", np.ones(data.n_rows))
-    clusters = pd.factorize(data.variables.get("groups", np.arange(data.n_rows)))[0]
+def _doubly_robust_scores(
+    yardstick: AverageTreatmentEffect, data: Dataset, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return each arm's scores, and the rows' leverage if it matters."""
     rows, coding = yardstick._repetitions()[0], yardstick._coding
     score = average_effects(
         rows["y"],
@@ -250,8 +273,6 @@ def _score(
     classes = coding.classes
     if classes and not isinstance(classes[0], str):
         scores *= classes[1] - classes[0]  # from a probability to the units of y
-    scored = {
-        name: Scored(priorities[:, arm], scores[:, arm], weights, parts, clusters)
-        for arm, name in enumerate(yardstick.summary().index)
-    }
-    return scored, None if leverage is None else leverage * weights[:, None]
+    if leverage is not None:  # whose last columns are those of the arms' means
+        leverage = leverage[:, : len(coding.treatment.names)] * weights[:, None]
+    return scores, leverage

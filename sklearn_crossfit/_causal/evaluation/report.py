@@ -1,14 +1,18 @@
 """What `evaluate_effects` returns."""
 
 import textwrap
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from html import escape
-from typing import Any, TypedDict
+from itertools import cycle
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..._data.containers import to_numpy
+from ..._data.variables import is_numeric
 from ..._inference.estimates import Estimates, assemble
 from ..._inference.estimates_view import table_html, table_text, without_formulas
 from ..._inference.influence import influence_of
@@ -20,17 +24,25 @@ from .statistics import Measured, Scored
 
 _TESTS = ["calibration", "autoc", "qini"]
 _WIDTH = 88
+_STATISTICS = (
+    stats.statistics,
+    stats.weights_in_statistics,
+    pd.Index(stats.STATISTICS, name="statistic"),
+)
 
 
 class _State(TypedDict):
     """Plain, because it is pickled."""
 
     format: int
-    effects: list[Hashable]  # each arm against the control
     statistics: pd.DataFrame  # this and the curve: estimate, stderr and df, by arm
     curve: pd.DataFrame
     by_quartile: Estimates
     notes: list[str]
+    # From format 3. The fields of a Scored, by ranking and arm where there are several.
+    rows: NotRequired[dict[tuple[Hashable, ...], tuple[np.ndarray, ...]]]
+    levels: NotRequired[list[str]]  # the names of those keys' parts
+    leverage: NotRequired[np.ndarray | None]  # in each arm's average; None if equal
 
 
 class EffectReport:
@@ -38,7 +50,8 @@ class EffectReport:
 
     :func:`evaluate_effects` returns one; do not construct it yourself. It prints as
     its summary, with a conclusion and its notes. With several arms, every table has
-    a first index level ``effect``, for each arm against the control.
+    an index level ``effect``, for each arm against the control; with a dict of
+    rankings, a level ``ranking`` before that.
 
     Examples
     --------
@@ -99,6 +112,56 @@ class EffectReport:
         """
         return _table(self._contents["statistics"], level)
 
+    def estimates(self) -> Estimates:
+        """Return the statistics of :meth:`summary`, to compare and combine them.
+
+        Returns
+        -------
+        Estimates
+            For a dict of rankings they are named (ranking, statistic), so that
+            ``derive(lambda e: e["a", "qini"] - e["b", "qini"])`` compares two.
+        """
+        return _measure(self._with_rows("estimates"), *_STATISTICS)
+
+    def at_share(self, shares: ArrayLike) -> Estimates:
+        """Return the gain from treating only the top of the ranking, as on a budget.
+
+        The gain is per head of the whole population, net of ``cost``, and against
+        treating nobody. Choose the shares beforehand, or use joint intervals.
+
+        Parameters
+        ----------
+        shares : float or array-like
+            The shares of the population to treat, from 0 to 1, highest priority first.
+
+        Returns
+        -------
+        Estimates
+            Named by the shares, as the other tables are.
+        """
+        values = np.atleast_1d(to_numpy(shares))
+        is_valid = values.ndim == 1 and values.size and is_numeric(values)
+        if not (is_valid and ((values >= 0) & (values <= 1)).all()):
+            raise ValueError(
+                "shares must be numbers from 0 to 1, such as 0.2 for the top fifth; "
+                f"got {shares!r}."
+            )
+        values = pd.unique(values.astype(float))
+        state = self._with_rows("at_share").copy()
+        if state["leverage"] is None:  # a small share may rest on few rows
+            state["leverage"] = np.ones((1, 1))
+        gains = partial(stats.budget_gains, shares=values)
+        weights = partial(stats.top_shares, shares=values)
+        return _measure(state, gains, weights, pd.Index(values, name="share"), "gain")
+
+    def _with_rows(self, method: str) -> _State:
+        if "rows" not in self._contents:
+            raise ValueError(
+                f"{method} needs the rows' scores, which the release that saved this "
+                "report did not keep. Run evaluate_effects again."
+            )
+        return self._contents
+
     def targeting_curve(self, level: float = 0.95) -> pd.DataFrame:
         """Return how far the effect among the highest predictions exceeds the average.
 
@@ -130,25 +193,19 @@ class EffectReport:
         -------
         pair of matplotlib Axes
         """
-        tables = self._by_effect(self.summary())
-        quartiles = self._by_effect(self.by_quartile.summary(level))
-        curves = self._by_effect(self.targeting_curve(level))
+        tables = _split(self.summary())
+        quartiles = _split(self.by_quartile.summary(level))
+        curves = _split(self.targeting_curve(level))
         arms = {
             name: (table["estimate"]["average"], quartiles[name], curves[name])
             for name, table in tables.items()
         }
         return plot_targeting(arms, level, axes)
 
-    def _by_effect(self, table: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
-        effects = self._contents["effects"]
-        if len(effects) == 1:
-            return {effects[0]: table}
-        return {name: table.xs(name) for name in effects}
-
     def _sentences(self) -> list[str]:
-        tables = self._by_effect(self.summary())
+        tables = _split(self.summary())
         return [
-            f"{name}: " * (len(tables) > 1) + _conclusion(table.loc[_TESTS].dropna())
+            f"{name}: " * bool(name) + _conclusion(table.loc[_TESTS].dropna())
             for name, table in tables.items()
         ] + self.notes
 
@@ -183,69 +240,78 @@ def _conclusion(tests: pd.DataFrame) -> str:
     return f"{finding} ({size}, allowing for the three tests)."
 
 
+def _split(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the table of each ranking and arm, by a title; that of the only is ""."""
+    if table.index.nlevels == 1:
+        return {"": table}
+    titles = [", ".join(map(str, key[:-1])) for key in table.index]
+    table = table.set_axis(table.index.get_level_values(-1))
+    return dict(list(table.groupby(np.array(titles), sort=False)))
+
+
+def _measure(
+    state: _State,
+    function: Callable[[Scored], Measured],
+    weights_in: Callable[[Scored], np.ndarray],
+    labels: pd.Index,
+    quantity: str = "effect",
+) -> Estimates:
+    """Measure every ranking and arm on the same rows, with one covariance."""
+    scored, leverage = [Scored(*own) for own in state["rows"].values()], None
+    estimates, influence = zip(*map(function, scored), strict=True)
+    if state["leverage"] is not None:
+        by_arm = zip(scored, cycle(state["leverage"].T))
+        leverage = [np.hstack([weights_in(own) ** 2 * h[:, None] for own, h in by_arm])]
+    if state["levels"]:
+        keys = [(*key, label) for key in state["rows"] for label in labels]
+        labels = pd.MultiIndex.from_tuples(keys, names=[*state["levels"], labels.name])
+    terms = np.nan_to_num(np.hstack(influence))  # of an estimate that is NaN
+    factors = influence_of([terms], scored[0].clusters, leverage=leverage)
+    values = np.hstack(estimates)[None]
+    return assemble(values, factors, labels, "median", quantity=quantity)
+
+
 def make_report(
-    arms: Mapping[Hashable, Scored],
+    scored: Mapping[tuple[Hashable, ...], Scored],
+    levels: list[str],
     leverage: np.ndarray | None,
-    cost: float,
     notes: Sequence[str],
 ) -> EffectReport:
-    """`leverage` is each row's in each arm's average; None for plain rows."""
-    clusters = next(iter(arms.values())).clusters
-    emphases = [
-        stats.emphases(own, cost) for own in arms.values() if leverage is not None
-    ]
-
-    def measure(
-        position: int, function: Callable[[Scored], Measured], labels: Any, name: str
-    ) -> Estimates:
-        estimates, influence = zip(*map(function, arms.values()), strict=True)
-        index = pd.Index(labels, name=name)
-        if len(arms) > 1:
-            levels = [list(arms), labels]
-            index = pd.MultiIndex.from_product(levels, names=["effect", name])
-        sizes = None
-        if leverage is not None:
-            sizes = [
-                np.hstack(
-                    [e[position] * leverage[:, [j]] for j, e in enumerate(emphases)]
-                )
-            ]
-        factors = influence_of([np.hstack(influence)], clusters, leverage=sizes)
-        return assemble(
-            np.hstack(estimates)[None], factors, index, "median", quantity="effect"
-        )
+    """Measure the rows of each ranking and arm; `levels` names their keys' parts."""
+    rows = {key: tuple(own) for key, own in scored.items()}
+    state = cast(_State, {"rows": rows, "levels": levels, "leverage": leverage})
 
     def plain(result: Estimates) -> pd.DataFrame:
         return pd.concat([result.estimate, result.stderr, result.df], axis=1)
 
-    statistics = partial(stats.statistics, cost=cost)
-    state = _State(
-        format=FORMAT,
-        effects=list(arms),
-        statistics=plain(measure(0, statistics, stats.STATISTICS, "statistic")),
-        by_quartile=measure(1, stats.quartile_effects, stats.QUARTILES, "quartile"),
-        curve=plain(measure(2, stats.targeting_curve, stats.SHARES, "share")),
-        notes=[*notes, *_reasons(arms, cost)],
+    quartiles = pd.Index(stats.QUARTILES, name="quartile")
+    shares = pd.Index(stats.SHARES, name="share")
+    state["format"], state["notes"] = FORMAT, [*notes, *_reasons(scored)]
+    state["statistics"] = plain(_measure(state, *_STATISTICS))
+    state["by_quartile"] = _measure(
+        state, stats.quartile_effects, stats.weights_in_quartiles, quartiles
+    )
+    state["curve"] = plain(
+        _measure(state, stats.targeting_curve, stats.weights_in_curve, shares)
     )
     return EffectReport(state)
 
 
-def _reasons(arms: Mapping[Hashable, Scored], cost: float) -> list[str]:
+def _reasons(scored: Mapping[tuple[Hashable, ...], Scored]) -> Iterator[str]:
     """Explain the numbers that are missing, or zero by construction."""
-    notes = []
-    for name, scored in arms.items():
-        parts = [scored.priorities[rows] for rows in scored.each_part()]
-        whose = f" for {name}" * (len(arms) > 1)
-        if not any(np.ptp(part) for part in parts):
-            notes.append(
+    for key, own in scored.items():
+        parts = [own.take(rows) for rows in own.each_part()]
+        whose = f" for {', '.join(map(str, key))}" * bool(key)
+        if not any(np.ptp(part.priorities) for part in parts):
+            yield (
                 f"The prediction{whose} is one constant"
                 f"{' within each fold' * (len(parts) > 1)}, so it ranks nobody: autoc "
                 "and qini are 0, each quartile is the whole, and calibration has no "
                 "slope to estimate."
             )
-        if not any((part > cost).any() for part in parts):
-            notes.append(
-                f"No prediction{whose} exceeds the cost of {cost:g}, so nobody is "
-                "treated and policy_gain is 0."
+        if not any((part.priorities > part.costs).any() for part in parts):
+            cost = "its cost" if np.ptp(own.costs) else f"the cost of {own.costs[0]:g}"
+            yield (
+                f"No prediction{whose} exceeds {cost}, so nobody is treated and "
+                "policy_gain is 0."
             )
-    return notes

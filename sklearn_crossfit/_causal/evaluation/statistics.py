@@ -27,6 +27,7 @@ class Scored(NamedTuple):
     weights: np.ndarray
     parts: np.ndarray  # numbered from 0; -1 for a row that no model ranks
     clusters: np.ndarray  # codes from 0
+    costs: np.ndarray  # of treating the row
 
     def take(self, rows: np.ndarray) -> "Scored":
         return Scored(*(values[rows] for values in self))
@@ -37,11 +38,12 @@ class Scored(NamedTuple):
         return [np.flatnonzero(parts == part) for part in np.unique(parts[parts >= 0])]
 
 
-def statistics(scored: Scored, cost: float) -> Measured:
+def statistics(scored: Scored) -> Measured:
     """Return the values that STATISTICS names."""
 
     def policy_gain(part: Scored) -> Measured:
-        return _mean((part.priorities > cost) * (part.scores - cost), part.weights)
+        is_treated = part.priorities > part.costs
+        return _mean(is_treated * (part.scores - part.costs), part.weights)
 
     estimates, influence = zip(
         _mean(scored.scores, scored.weights),
@@ -68,21 +70,43 @@ def targeting_curve(scored: Scored) -> Measured:
     return gains / SHARES, influence / SHARES
 
 
-def emphases(scored: Scored, cost: float) -> list[np.ndarray]:
-    """Return the squared weight of each row's score in each of the numbers above.
+def budget_gains(scored: Scored, shares: np.ndarray) -> Measured:
+    """Return the gain per row, net of cost, from treating each top share."""
 
-    The slope and the areas allow for their own weights, so there all rows are equal.
-    """
-    top = np.zeros((len(scored.scores), len(SHARES) + 1))
+    def within(part: Scored) -> Measured:
+        net = part.scores - part.costs
+        mean, spread = _mean(net, part.weights)
+        gains, influence = Ranking(part.priorities, net, part.weights).gains_at(shares)
+        return gains + shares * mean, influence + shares * spread
+
+    return _over_parts(scored, within)
+
+
+def top_shares(scored: Scored, shares: np.ndarray) -> np.ndarray:
+    """Return how much of each row is in each top share of its part."""
+    top = np.zeros((len(scored.scores), len(shares)))
     for rows in scored.each_part():
-        top[rows, 1:] = Ranking(*scored.take(rows)[:3]).picked(SHARES)
-    ranked = top[:, -1]
-    treated = ranked * (scored.priorities > cost)
-    return [
-        np.column_stack([np.ones(len(top)), ranked, ranked, ranked, treated]),
-        np.diff(top[:, ::-5]) ** 2,
-        ranked[:, None] * (top[:, 1:] / SHARES - 1) ** 2,
-    ]
+        top[rows] = Ranking(*scored.take(rows)[:3]).picked(shares)
+    return top
+
+
+# The weight of each row's score in each number, which decides its degrees of freedom.
+
+
+def weights_in_statistics(scored: Scored) -> np.ndarray:
+    """The slope and the areas allow for their own weights, so there rows are equal."""
+    ranked = (scored.parts >= 0) & (scored.weights > 0)
+    treated = ranked & (scored.priorities > scored.costs)
+    return np.column_stack([np.ones(len(ranked)), ranked, ranked, ranked, treated])
+
+
+def weights_in_quartiles(scored: Scored) -> np.ndarray:
+    return np.diff(top_shares(scored, np.linspace(1, 0, 5)))
+
+
+def weights_in_curve(scored: Scored) -> np.ndarray:
+    top = top_shares(scored, SHARES)
+    return np.asarray(top / SHARES - top[:, -1:])
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> Measured:
@@ -129,7 +153,7 @@ def _calibration(scored: Scored) -> Measured:
     weights = scored.weights
     x, y, factor = np.zeros((3, len(weights)))
     for rows in scored.each_part():
-        priorities, scores, own, _, clusters = scored.take(rows)
+        priorities, scores, own, _, clusters, _ = scored.take(rows)
         priorities = priorities - priorities[0]  # a constant becomes exactly 0
         x[rows] = priorities - np.average(priorities, weights=own)
         y[rows] = scores - np.average(scores, weights=own)

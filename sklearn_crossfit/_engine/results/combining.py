@@ -20,7 +20,7 @@ def gives_labels(interface: ModelInterface) -> bool:
 
 
 def block_of(interface: ModelInterface | None, values: np.ndarray) -> Block:
-    """Describe a nuisance's own output; without an interface, values derived from some."""
+    """Describe a nuisance's own output; with None, values derived from some."""
     width = values.size // len(values)
     if interface is None:
         return width, values.shape[-1] if values.ndim > 1 else 1

@@ -13,11 +13,12 @@ from sklearn_crossfit._causal.evaluation.statistics import (
 )
 
 
-def scored(priorities, scores, weights=None, parts=None):
+def scored(priorities, scores, weights=None, parts=None, cost=0.0):
     n = len(scores)
     weights = np.ones(n) if weights is None else weights
     parts = np.zeros(n, dtype=int) if parts is None else parts
-    return Scored(np.asarray(priorities, float), scores, weights, parts, np.arange(n))
+    rest = weights, parts, np.arange(n), cost * np.ones(n)
+    return Scored(np.asarray(priorities, float), scores, *rest)
 
 
 def sample(n, tied, seed=0):
@@ -42,7 +43,9 @@ def test_weighted_statistics_equal_their_definitions():
         *areas_by_definition(scores[order], weights[order]),
         np.average(np.where(priorities > 0.3, scores - 0.3, 0), weights=weights),
     ]
-    assert_allclose(statistics(scored(priorities, scores, weights), 0.3)[0], expected)
+    assert_allclose(
+        statistics(scored(priorities, scores, weights, cost=0.3))[0], expected
+    )
 
 
 def test_ties_count_as_the_mean_over_every_way_to_break_them():
@@ -51,16 +54,16 @@ def test_ties_count_as_the_mean_over_every_way_to_break_them():
         areas_by_definition(scores[np.lexsort((breaks, -priorities))], np.ones(6))
         for breaks in itertools.permutations(range(6))
     ]
-    actual = statistics(scored(priorities, scores), 0)[0]
+    actual = statistics(scored(priorities, scores))[0]
     assert_allclose(actual[2:4], np.mean(areas, axis=0))
 
 
 @pytest.mark.parametrize("tied", [False, True])
 def test_influence_values_are_derivatives_that_let_the_ranks_move(tied):
     priorities, scores, weights = sample(40, tied)
-    estimates, influence = statistics(scored(priorities, scores, weights), 0.3)
+    estimates, influence = statistics(scored(priorities, scores, weights, cost=0.3))
     moved = [
-        statistics(scored(priorities, scores, weights * (1 + 1e-7 * row)), 0.3)[0]
+        statistics(scored(priorities, scores, weights * (1 + 1e-7 * row), cost=0.3))[0]
         for row in np.eye(40)
     ]
     factors = np.tile(np.sqrt([1, *[40 / 39] * 4]), (40, 1))
@@ -71,24 +74,24 @@ def test_influence_values_are_derivatives_that_let_the_ranks_move(tied):
 
 def test_with_few_clusters_the_areas_have_the_jackknifes_variance():
     rows = scored(*sample(60, tied=False))._replace(clusters=np.arange(60) // 6)
-    without = [statistics(rows.take(rows.clusters != c), 0)[0] for c in range(10)]
-    totals = statistics(rows, 0)[1].reshape(10, 6, 5).sum(axis=1)
+    without = [statistics(rows.take(rows.clusters != c))[0] for c in range(10)]
+    totals = statistics(rows)[1].reshape(10, 6, 5).sum(axis=1)
     assert_allclose((totals**2).sum(axis=0)[2:4], 9 * np.var(without, axis=0)[2:4])
 
 
 def test_rows_are_compared_only_within_their_part():
     priorities, scores, weights = sample(300, tied=False)
     parts = np.arange(300) % 3 - 1
-    plain = statistics(scored(priorities, scores, weights, parts), 0)[0]
+    plain = statistics(scored(priorities, scores, weights, parts))[0]
     shifted = scored(priorities + 50 * parts, scores + 9 * parts, weights, parts)
-    assert_allclose(statistics(shifted, 0)[0][1:4], plain[1:4])
+    assert_allclose(statistics(shifted)[0][1:4], plain[1:4])
 
 
 def test_rows_of_no_weight_change_nothing():
     priorities, scores, weights = sample(100, tied=True)
     weights[:30] = 0
     whole = scored(priorities, scores, weights)
-    for measure in (lambda s: statistics(s, 0), quartile_effects, targeting_curve):
+    for measure in (statistics, quartile_effects, targeting_curve):
         kept = measure(whole.take(np.arange(30, 100)))
         assert_allclose(measure(whole)[0], kept[0], atol=1e-12)
         assert_allclose(measure(whole)[1][30:], kept[1], atol=1e-12)
