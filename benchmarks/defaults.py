@@ -85,7 +85,7 @@ def pension_estimates(path: Path) -> pd.DataFrame:
 
 
 @threadpool_limits.wrap(1)
-def speed(design: str, rounds: int = 3) -> str:
+def speed(design: str, rounds: int = 2) -> str:
     """Time an ATE on 50,000 rows and 20 features, in turn with stock boosting."""
     rng = np.random.default_rng(SEED)
     X, y, treatment, _ = getattr(designs, design)(50_000, rng)
@@ -104,7 +104,7 @@ def speed(design: str, rounds: int = 3) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="*", choices=SIZES, default=list(SIZES))
-    parser.add_argument("--data-sets", type=int, default=100)
+    parser.add_argument("--data-sets", type=int, default=50)
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--pension", type=Path, help="the 401(k) data of R's hdm")
     parser.add_argument("--speed", action="store_true", help="measure only the speed")

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.frozen import FrozenEstimator
 
-from .._defaults import default_classifier, default_effect_model, default_regressor
+from .._defaults.learners import DefaultClassifier, DefaultRegressor
 from .._engine.spec.nuisance import Nuisance
 from .._learners import final_estimator, is_classifier, is_estimator, no_method
 from .coding import Coding
@@ -34,7 +34,7 @@ def _learner(
 
 
 def outcome(model: Any, coding: Coding, **options: Any) -> Nuisance:
-    learner = _learner("outcome_model", model, default_regressor, coding)
+    learner = _learner("outcome_model", model, DefaultRegressor, coding)
     if coding.has_missing:
         options["rows"] = "observed"
     return Nuisance(learner, columnwise=bool(coding.outcomes), **options)
@@ -47,7 +47,7 @@ def on_window_of(name: str, *models: Any) -> dict[str, Any]:
 
 
 def chance_of(variable: str, model: Any, coding: Coding, **options: Any) -> Nuisance:
-    learner = _learner(f"{variable}_model", model, default_classifier, coding)
+    learner = _learner(f"{variable}_model", model, DefaultClassifier, coding)
     if not is_classifier(learner):
         raise ValueError(
             f"{variable}_model must be a classifier, to give probabilities; got "
@@ -73,7 +73,7 @@ def mean_of(
         return {}
     exposure = coding.exposures[variable]
     is_discrete = exposure.arms or exposure.is_binary
-    default = default_classifier if is_discrete else default_regressor
+    default = DefaultClassifier if is_discrete else DefaultRegressor
     learner = _learner(f"{variable}_model", model, default, coding)
     response: Any = variable
     if len(exposure.names) > 1 and not (exposure.arms and is_classifier(learner)):
@@ -92,13 +92,14 @@ def observation(missing: Any, coding: Coding) -> dict[str, Nuisance]:
         )
     if not coding.has_missing:
         return {}
-    learner = _learner("missing", model, default_classifier, coding)
+    learner = _learner("missing", model, DefaultClassifier, coding)
     options: dict[str, Any] = {"by": "treatment", "columnwise": bool(coding.outcomes)}
     return {"observation": Nuisance(learner, response="observed", **options)}
 
 
 def effect(model: Any, coding: Coding, n_columns: int, **options: Any) -> Nuisance:
-    learner = _learner("effect_model", model, default_effect_model, coding)
+    default = partial(DefaultRegressor, cautious=True)
+    learner = _learner("effect_model", model, default, coding)
     if is_classifier(learner):
         raise ValueError(
             "effect_model must be a regressor, also for a binary outcome; got "
