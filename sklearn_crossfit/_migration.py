@@ -68,8 +68,19 @@ def _causal_attributes(
         "_first_stage_f": kept.get("first_stage_f", np.nan) if about else None,
         "_arm_means": None if scores else kept.get("unreported"),
         "_marks": details.get("marks"),
-        "_fixed_effects": details if "factors" in details else None,
+        "_fixed_effects": _panel_design(details) if "factors" in details else None,
     }
+
+
+def _panel_design(details: dict[str, Any]) -> dict[str, Any]:
+    roles: dict[str, Any] = {
+        "hidden": [],
+        "linear": [],
+        "categories": [],
+        "periods": [],
+    }
+    means = [column[:3] for column in details["means"]]
+    return details | roles | {"means": means}
 
 
 def _from_format_1(attributes: dict[str, Any]) -> None:

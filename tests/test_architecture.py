@@ -26,7 +26,6 @@ CAUSAL = [path for path in SOURCES if path.is_relative_to(PACKAGE / "_causal")]
 PENDING = (
     "_causal/differences/balance.py",
     "_causal/differences/breakdown.py",
-    "_causal/fixed_effects/interactions.py",
 )
 
 

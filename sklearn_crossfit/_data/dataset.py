@@ -50,6 +50,10 @@ class Dataset:
     unit_of_row : ndarray or None
         Where ``prepare`` has merged rows into units, the position of each given row's
         unit, or -1 if it is left out. Folds given for the rows then apply to the units.
+    training : Dataset or None
+        The same rows as the learners are trained on them, if that differs from how
+        they are predicted. A variable in it may be an object that is indexed by the
+        positions of a training window, and computes its values from those rows alone.
     """
 
     X: Any
@@ -64,8 +68,7 @@ class Dataset:
     strata: np.ndarray | None = None
     predicts: dict[str, str] = field(default_factory=dict)
     unit_of_row: np.ndarray | None = None
-    # By response: the same rows as a learner is trained on them, if that differs.
-    to_train: dict[str, "Dataset"] = field(default_factory=dict)
+    training: "Dataset | None" = None
 
     def replace(self, **attributes: Any) -> "Dataset":
         """Return a copy with other attributes. ``n_rows`` follows a new ``X``.

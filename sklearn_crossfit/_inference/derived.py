@@ -70,3 +70,22 @@ def blanked(result: Estimates, missing: np.ndarray) -> Estimates:
     for key in ("repeats", "estimate", "stderr", "df"):
         state[key] = np.where(missing, np.nan, state[key])
     return Estimates(state)
+
+
+def restated(
+    like: Estimates,
+    repeats: list[np.ndarray],
+    terms: list[np.ndarray],
+    leverage: list[np.ndarray],
+) -> Estimates:
+    """Return other estimates of the same parameters. Each list is by repetition."""
+    state, old = like._state, like._state["influence"]
+    own = old["leverage"] and leverage
+    return assemble(
+        np.array(repeats),
+        influence_of(terms, old["clusters"], leverage=own, serial=old["serial"]),
+        state["names"],
+        state["aggregator"],
+        quantity=state["quantity"],
+        projection=state["projection"],
+    )

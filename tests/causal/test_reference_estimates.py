@@ -32,6 +32,8 @@ ESTIMATORS = {
 }
 
 
+# Linear models fit these data badly, and the partially linear fits say so.
+@pytest.mark.filterwarnings("ignore:The estimate is likely biased")
 @pytest.mark.parametrize("name", CASES["cases"])
 def test_estimates_and_standard_errors_match_doubleml(name, pension):
     case, clustered = CASES["cases"][name], name.endswith("clustered")

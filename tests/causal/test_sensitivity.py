@@ -71,6 +71,7 @@ def test_a_bound_s_error_is_its_response_to_each_cluster_s_weight(name):
     assert_allclose(margins, stats.t.ppf(0.9, df) * stderrs, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The estimate is likely biased")
 def test_for_several_doses_the_scale_is_that_of_least_squares():
     model = PartiallyLinear(ZERO, ZERO, cv=FOLDS).fit(X, Y, treatment=DOSES)
     squares = np.linalg.lstsq(DOSES, Y, rcond=None)[1]

@@ -3,41 +3,69 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
+from ..._data.containers import n_columns
 from ..._data.dataset import Dataset
 from ..._engine.spec.method import Method
+from ..._engine.spec.nuisance import Nuisance
 from ..._inference.aggregation import Aggregator
+from ..._inference.basis import as_basis, read_basis
 from ..._inference.estimates import Estimates
+from ..._inference.labels import read_labels
 from ..._inference.linear_score import LinearScore
 from ..._parameters import documented, keep_parameters
 from .. import nuisances, reading
 from ..base import Repetition
-from ..coding import Coding
-from ..fixed_effects import demeaning, interactions, unit_means
-from ..fixed_effects import within as fixed_effects
-from ..formulas import dose_residuals, residual_score
+from ..coding import Coding, Exposure, encode
+from ..fixed_effects.design import Design, prepare_panel, read_design
+from ..fixed_effects.features import check_model, learns_as_given
+from ..fixed_effects.interactions import by_subgroup, projected
+from ..fixed_effects.within import within_method
+from ..formulas import as_columns, dose_residuals, doses, residual_score
 from ..overlap.variation import treatment_varies
 from ..propensities import is_known
 from ..sensitivity.bounds import Moment
 from ..sensitivity.methods import WithSensitivity
 from ..sensitivity.riesz import partially_linear_moments
+from .learner_check import doubt_learners
+
+
+def _residuals(
+    n_arms: int | None, y: np.ndarray, treatment: np.ndarray, **fitted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the outcomes' residuals, the treatments', and their instruments."""
+    residuals = twin = dose_residuals(treatment, fitted["treatment_mean"], n_arms)
+    if "treatment_twin" in fitted:
+        twin = dose_residuals(treatment, fitted["treatment_twin"], n_arms)
+    return as_columns(y - fitted["outcome"]), twin, residuals
 
 
 def partialling_out(
+    n_arms: int | None,
     y: np.ndarray,
     treatment: np.ndarray,
-    outcome: np.ndarray,
-    treatment_mean: np.ndarray,
-    treatment_twin: np.ndarray | None,
-    n_arms: int | None,
+    treatment_mean: np.ndarray,  # a variable, if it is known
+    **predictions: np.ndarray,
 ) -> LinearScore:
-    residuals = twin = dose_residuals(treatment, treatment_mean, n_arms)
-    if treatment_twin is not None:
-        twin = dose_residuals(treatment, treatment_twin, n_arms)
-    return residual_score(y - outcome, twin, residuals)
+    predictions["treatment_mean"] = treatment_mean
+    return residual_score(*_residuals(n_arms, y, treatment, **predictions))
+
+
+def learners_suffice(
+    n_arms: int | None,
+    X: Any,
+    y: np.ndarray,
+    treatment: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+    **predictions: np.ndarray,
+) -> str | None:
+    residuals = _residuals(n_arms, y, treatment, **predictions)
+    return doubt_learners(residuals, X, sample_weight, groups, **predictions)
 
 
 @documented
@@ -59,6 +87,10 @@ class PartiallyLinear(WithSensitivity):
     errors from shrinking the coefficient.
 
     For a panel, ``fixed_effects`` gives each unit, or each period, a level of its own.
+    The estimate is then the linear within regression, with the models' predictions as
+    further controls; see :doc:`/fixed_effects`.
+
+    The fit warns if its models' errors move the estimate; see :ref:`learner-check`.
 
     Parameters
     ----------
@@ -133,73 +165,96 @@ class PartiallyLinear(WithSensitivity):
     ) -> None:
         keep_parameters(locals())
 
-    _fixed_effects: dict[str, Any] | None = None
+    _fixed_effects: Design | None = None
 
     def specify(self, data: Dataset | None) -> Method:
-        coding, model = self._learn_coding(data), self.treatment_model
-        models = {"y": self.outcome_model, "treatment": model}
-        as_classes = [name for name in models if reading.classifies(models[name])]
-        effects = demeaning.read_effects(data, coding, self.fixed_effects, as_classes)
-        if effects and data:
-            if effects["means"]:
-                unit_means.check_models(*models.values())
-            coding = replace(coding, has_features=effects["has_features"])
-            self._fixed_effects, self._stored_coding = effects, coding.to_stored()
-        learnt = coding
-        if effects and not reading.classifies(model):
-            learnt = fixed_effects.as_doses(coding)
-        graph = {
-            "outcome": nuisances.outcome(self.outcome_model, learnt),
-            **nuisances.mean_of("treatment", model, learnt),
-        }
-        absent: dict[str, Any] = {"treatment_twin": None}
-        if shared := self._twin_window():
-            (twin,) = nuisances.mean_of("treatment", model, learnt, **shared).values()
-            graph["treatment_twin"], absent = twin, {}
-        if effects:
-            return fixed_effects.within_method(graph, coding, effects, absent)
-        return Method(
-            partial(partialling_out, n_arms=coding.treatment.n_arms, **absent),
-            graph,
-            checks=[partial(treatment_varies, coding=coding)],
-            parameters=coding.parameter_names,
+        """Return the residual regression, or with fixed effects the within one."""
+        coding, keys = self._learn_coding(data), self.fixed_effects
+        is_several = isinstance(keys, list | tuple | np.ndarray | pd.Index)
+        if keys := list(keys) if is_several else [keys] * (keys is not None):
+            return self._specify_within(data, coding, keys)
+        n_arms, graph = coding.treatment.n_arms, self._graph(coding)
+        checks = [partial(treatment_varies, coding=coding)]
+        if not coding.treatment.is_known:  # a randomised treatment has no confounder
+            checks.append(partial(learners_suffice, n_arms))
+        target = partial(partialling_out, n_arms)
+        return Method(target, graph, checks=checks, parameters=coding.parameter_names)
+
+    def _specify_within(
+        self, data: Dataset | None, coding: Coding, keys: list[Any]
+    ) -> Method:
+        models = {"y": self.outcome_model, "treatment": self.treatment_model}
+        design = cast(Design, None)  # a plan without data calls nothing that reads it
+        if data is not None:
+            design = self._fixed_effects = read_design(
+                encode(data, coding), coding, keys
+            )
+            width = (n_columns(data.X) or 0) - len(keys) - len(design["hidden"])
+            coding = replace(coding, has_features=width > 0)
+            self._stored_coding = coding.to_stored()
+            if design["means"] or design["periods"]:
+                check_model("outcome_model", self.outcome_model)
+                check_model("treatment_model", self.treatment_model)
+        dose = {"treatment": Exposure(None, coding.treatment.names, "treatment_mean")}
+        is_raw = {name: learns_as_given(model) for name, model in models.items()}
+        graph = self._graph(
+            coding if is_raw["treatment"] else replace(coding, exposures=dose)
         )
+        for name, nuisance in graph.items():
+            if not is_raw[variable := "y" if name == "outcome" else "treatment"]:
+                nuisance.response = f"{variable}_within"
+            nuisance.rows = "not_alone" if coding.has_features else None
+        return within_method(graph, coding, design)
+
+    def _graph(self, coding: Coding) -> dict[str, Nuisance]:
+        model = self.treatment_model
+        graph = {
+            "outcome": nuisances.outcome(self.outcome_model, coding),
+            **nuisances.mean_of("treatment", model, coding),
+        }
+        # With separate windows, the treatment model's squared error would shrink the
+        # estimate. A twin on the outcome's window cancels it (Newey and Robins 2018).
+        shared = nuisances.on_window_of("outcome", self.outcome_model, model)
+        if shared and self.fold_allocation != "overlap" and not is_known(model):
+            (twin,) = nuisances.mean_of("treatment", model, coding, **shared).values()
+            graph["treatment_twin"] = twin
+        return graph
 
     def prepare(self, data: Dataset) -> Dataset:
-        data, effects = super().prepare(data), self._fixed_effects
-        return demeaning.demeaned(data, self._coding, effects) if effects else data
+        """Code the arms, and take any fixed effects out of the features."""
+        data, design = super().prepare(data), self._fixed_effects
+        return prepare_panel(data, self._coding, design) if design else data
 
     def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """With fixed effects, keep the final regression's fit as the predictions."""
         super().conclude(data, measures)
-        if repeats := measures.get("with_levels"):
-            self._predictions = {n: [own[n] for own in repeats] for n in repeats[0]}
+        if repeats := measures.get("residuals"):
+            y, n_arms = data.variables["y"], self._coding.treatment.n_arms
+            fitted = [
+                doses(data.variables["treatment"], n_arms) - d for _, d in repeats
+            ]
+            self._predictions = dict.fromkeys(self.oof_predictions_, fitted) | {
+                "outcome": [y - left.reshape(y.shape) for left, _ in repeats]
+            }
 
     def describe(self) -> dict[str, str]:
-        effects = self._fixed_effects
-        return super().describe() | (effects["facts"] if effects else {})
+        """Return the facts at the top of the report, with any fixed effects."""
+        design = self._fixed_effects
+        return super().describe() | (design["facts"] if design else {})
 
     def effects_by(self, labels: Any) -> Estimates:
         separate: Estimates = super().effects_by(labels)
-        if not self._fixed_effects:
+        if not (design := self._fixed_effects):
             return separate
-        basis = interactions.subgroup_basis(labels, self.folds_.shape[1])
-        return interactions.together(self, basis, separate)
+        codes = read_labels(labels, len(design["factors"]), None)[0]
+        return by_subgroup(codes, self._repetitions(), design, separate)
 
     def project(self, basis: Any, intercept: bool = True) -> Estimates:
         separate: Estimates = super().project(basis, intercept)
-        if not self._fixed_effects:
+        if not (design := self._fixed_effects):
             return separate
-        columns = interactions.projection_basis(basis, intercept)
-        return interactions.together(self, columns, separate)
-
-    def _twin_window(self) -> dict[str, Any]:
-        """With separate windows, the treatment model's squared error would shrink the
-        coefficient. A twin on the outcome's window cancels it (Newey and Robins 2018).
-        """
-        model = self.treatment_model
-        if self.fold_allocation == "overlap" or is_known(model):
-            return {}
-        return nuisances.on_window_of("outcome", self.outcome_model, model)
+        columns = read_basis(as_basis(basis), intercept)[0]
+        return projected(columns, self._repetitions(), design, separate)
 
     def _estimand(self) -> str:
         return "the coefficient of the treatment in a partially linear model"

@@ -5,6 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from ..._inference.units import per_unit, weighted
+
 ROUNDING = 1e-12  # of a variance; single precision leaves this much
 
 _TOLERANCE = 1e-12
@@ -110,3 +112,22 @@ def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
     example = np.empty((codes.max() + 1, *values.shape[1:]), dtype=values.dtype)
     example[codes] = values
     return bool((values == example[codes]).all())
+
+
+def partial_out(
+    values: np.ndarray,
+    controls: np.ndarray,
+    weights: np.ndarray | None,
+    originals: np.ndarray,
+) -> np.ndarray:
+    """Return the residuals of a weighted regression on controls of any rank.
+
+    A control counts for nothing if it is only the rounding error of its original.
+    """
+    scaled = per_unit(controls, np.sqrt(weighted(originals**2, weights).sum(axis=0)))
+    left = weighted(scaled, weights).T
+    spread, directions = np.linalg.eigh(left @ scaled)
+    inverse = per_unit(directions, spread * (spread > ROUNDING)) @ directions.T
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        values = values - scaled @ (inverse @ (left @ values))
+    return values

@@ -4,70 +4,80 @@ Demeaning mixes rows whose effects differ, so the score cannot be solved in each
 subgroup by itself. The treatment's interactions are demeaned, and solved together.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ..._inference.basis import as_basis, read_basis
-from ..._inference.estimates import Estimates, assemble
-from ..._inference.influence import influence_of, weighted
-from ..._inference.labels import read_labels
+from ..._inference.derived import blanked, restated
+from ..._inference.estimates import Estimates
 from ..._inference.newton import inverse_of
 from ..._inference.solving import SINGULAR
-from ..formulas import as_columns, doses
-from .absorbing import absorb
-from .within import restored
+from ..._inference.units import weighted
+from ..._messages import listing, warn
+from ..base import Repetition
+from ..formulas import as_columns, residual_score
+from .absorbing import ROUNDING, absorb
+from .design import Design
+from .within import correct_residuals, leverage_of
 
 _MAX_CELLS = 50_000_000  # rows times columns
 
 
-def subgroup_basis(labels: Any, n_rows: int) -> np.ndarray:
-    codes, levels = read_labels(labels, n_rows, None)
-    if len(codes) * len(levels) > _MAX_CELLS:
+def by_subgroup(
+    codes: np.ndarray, repetitions: list[Repetition], design: Design, like: Estimates
+) -> Estimates:
+    """`like` is the result that ignores the fixed effects, and lends its names."""
+    if len(codes) * (n_levels := codes.max() + 1) > _MAX_CELLS:
         raise ValueError(
             f"With fixed effects, rows times subgroups may be at most {_MAX_CELLS:,}; "
-            f"these are {len(codes):,} times {len(levels):,}. Merge subgroups."
+            f"these are {len(codes):,} times {n_levels:,}. Merge subgroups."
         )
-    return np.eye(len(levels))[codes]
+    basis, weights = np.eye(n_levels)[codes], repetitions[0].get("sample_weight")
+    doses = basis * repetitions[0]["treatment"][:, None]
+    within = absorb(doses, design["factors"], weights)
+    varies = weighted(within**2 - ROUNDING * doses**2, weights).sum(axis=0) > 0
+    is_known = like.estimate.notna().to_numpy().reshape(n_levels, -1).all(axis=1)
+    if len(lost := like.estimate.index.unique(0)[is_known & ~varies]):
+        warn(
+            f"The fixed effects absorb all of the treatment in {listing(lost)}, so the "
+            "effect there is NaN. Merge it with another subgroup."
+        )
+    back = np.eye(n_levels)[:, varies]
+    result = _solve(basis[:, varies], back, repetitions, design, like)
+    return blanked(result, ~(is_known & varies))
 
 
-def projection_basis(basis: Any, intercept: bool) -> np.ndarray:
-    return read_basis(as_basis(basis), intercept)[0]
-
-
-def together(fitted: Any, basis: np.ndarray, like: Estimates) -> Estimates:
-    """`like` has passed the checks of the arguments, and lends its names."""
-    coding, scores = fitted._coding, fitted._scores()
-    details = fitted._fixed_effects
-    factors, weights = details["factors"], scores["weights"]
+def projected(
+    basis: np.ndarray, repetitions: list[Repetition], design: Design, like: Estimates
+) -> Estimates:
     basis, triangle = np.linalg.qr(basis)  # a year and its square would lose digits
-    back, estimates, influence = np.linalg.inv(triangle), [], []
-    for seen in fitted._repetitions():
-        treatment = doses(seen["treatment"], coding.treatment.n_arms)
-        left = treatment - seen["treatment_mean"]
-        right = treatment - seen.get("treatment_twin", seen["treatment_mean"])
+    return _solve(basis, np.linalg.inv(triangle), repetitions, design, like)
+
+
+def _solve(
+    basis: np.ndarray,
+    back: np.ndarray,
+    repetitions: list[Repetition],
+    design: Design,
+    like: Estimates,
+) -> Estimates:
+    """`back` maps the coefficients of `basis` to the parameters."""
+    factors, estimates, influence, leverage = design["factors"], [], [], []
+    for own in repetitions:
+        treatment, weights = 1.0 * own["treatment"][:, None], own.get("sample_weight")
+        left = treatment - as_columns(own["treatment_mean"])
+        right = treatment - as_columns(own.get("treatment_twin", own["treatment_mean"]))
         right += treatment - absorb(treatment, factors, weights)
         left, right = (absorb(basis * v, factors, weights) for v in (left, right))
-        left, outcomes = (
-            weighted(left, weights),
-            as_columns(seen["y"] - seen["outcome"]),
-        )
-        inverse = inverse_of(left.T @ right, abs(left).T @ abs(right), SINGULAR)
+        tested = weighted(left, weights)
+        inverse = inverse_of(tested.T @ right, abs(tested).T @ abs(right), SINGULAR)
         if inverse is None:
             raise ValueError(
-                "In some subgroup, or along some column, the fixed effects absorb all "
+                "In some subgroups, or along some column, the fixed effects absorb all "
                 "of the treatment. Merge subgroups, or use fewer columns."
             )
-        root = inverse @ left.T @ outcomes
-        noise = restored(outcomes - right @ root, left, coding, details, weights)
-        terms = (left @ (back @ inverse).T)[:, :, None] * noise[:, None, :]
+        outcomes = as_columns(own["y"] - own["outcome"])
+        root, slopes = inverse @ tested.T @ outcomes, left @ (back @ inverse).T
+        noise = correct_residuals(outcomes - right @ root, left, weights, design)
         estimates.append((back @ root).ravel())
-        influence.append(terms.reshape(len(terms), -1))
-    return assemble(
-        np.array(estimates),
-        influence_of(influence, scores["clusters"]),
-        like._state["names"],
-        scores["aggregator"],
-        quantity=like._state["quantity"],
-        projection=like._state["projection"],
-    )
+        influence.append(weighted(residual_score(slopes, noise, noise).b, weights))
+        leverage.append(weighted(leverage_of(slopes), weights).repeat(len(root.T), 1))
+    return restated(like, estimates, influence, leverage)

@@ -56,7 +56,7 @@ class BoundRecipe:
     @cached_property
     def for_training(self) -> "BoundRecipe | None":
         """The same with the data to train on, if that is not the data to predict."""
-        data = self.data.to_train.get(self.interface["response"] or "")
+        data = self.data.training
         return None if data is None else replace(self, data=data)
 
     @property
