@@ -38,6 +38,8 @@ def pooled(
 
 
 def pool(solutions: list[Solution], aggregator: Aggregator) -> Solution:
+    if len(solutions) == 1 and not callable(aggregator):
+        return solutions[0]
     estimates = np.array([solution.estimate for solution in solutions])
     stderrs = np.array([solution.stderr for solution in solutions])
     leverage = max(solution.leverage for solution in solutions)

@@ -40,14 +40,13 @@ def moments_of(
 ) -> Moments:
     """Centre X in place. `same_X` has these rows' moments with another response."""
     n_rows, width = X.shape
-    weights = np.ones(n_rows) if w is None else w
     total = float(n_rows if w is None else w.sum())
-    mean, products = np.zeros(width + 1), np.empty((width + 1, width + 1))
-    if total:
-        mean[:-1] = weights.dot(X) / total if same_X is None else same_X.mean[:-1]
-        mean[-1] = weights.dot(y) / total
-    X -= mean[:-1]
-    y = y - mean[-1]
+    shares = np.full(n_rows, 1 / n_rows) if w is None else w / (total or 1)
+    mean, products = np.empty(width + 1), np.empty((width + 1, width + 1))
+    mean[:-1] = centre = shares.dot(X) if same_X is None else same_X.mean[:-1]
+    mean[-1] = level = shares.dot(y)
+    X -= centre
+    y = y - level
     if w is not None:
         roots = np.sqrt(w)
         X, y = X * roots[:, None], y * roots
