@@ -12,6 +12,7 @@ from .._inference.estimates import Estimates
 from .._inference.labels import read_labels
 from .._inference.row_scores import check_rows
 from .._inference.subgroups import FEW, MERGE
+from .._inference.units import per_unit
 from .._messages import counted, listing, quote, warn
 
 _FEW_IN_AN_ARM = 5
@@ -64,22 +65,23 @@ class TrainingRows(NamedTuple):
         check_rows("basis", basis, len(self.y), None)
         values = read_basis(basis, intercept)[0]
         self._check_outcome("basis", values.T[int(intercept) :])
-        if intercept:
-            values[:, 1:] -= values[:, 1:].mean(axis=0)
+        used = np.flatnonzero(self.used)
         for name, (codes, arms) in self.exposures.items():
-            parts = [values[self.used & (codes == j)] for j in range(len(arms or ()))]
-            grams = [part.T @ part for part in parts]
-            if not arms or _is_singular(whole := sum(grams)):
-                continue  # project itself names a column that is collinear in all rows
-            whiten = np.linalg.inv(np.linalg.cholesky(whole))
-            for arm, gram in zip(arms, grams, strict=True):
-                spread = np.linalg.eigvalsh(whiten @ gram @ whiten.T)
-                if spread[0] <= 1e-9 * spread[-1]:
-                    raise ValueError(
-                        f"basis is collinear among the rows with {name} = "
-                        f"{quote(arm)}, so it singles out a subgroup in which the arms "
-                        "cannot be compared. Merge categories, or use fewer columns."
-                    )
+            if not arms:
+                continue
+            # What has full rank in some of the rows has it in all of them.
+            for rows in used[:: len(used) // _MOST_ROWS + 1], used:
+                ranks = _ranks_by_arm(values[rows], codes[rows], len(arms), intercept)
+                if min(ranks) == values.shape[1]:
+                    break
+            # project itself names a column that is collinear in all rows.
+            if min(ranks) < ranks[-1] == values.shape[1]:
+                raise ValueError(
+                    f"basis is collinear among the rows with {name} = "
+                    f"{quote(arms[np.argmin(ranks)])}, so it singles out a subgroup in "
+                    "which the arms cannot be compared. Merge categories, or use fewer "
+                    "columns."
+                )
 
     def _check_outcome(self, argument: str, columns: Iterable[np.ndarray]) -> None:
         """A function of the outcome is smooth in the outcome's order, and much less so
@@ -143,11 +145,17 @@ def count_events(y: np.ndarray, codes: np.ndarray, n_levels: int) -> np.ndarray:
     )
 
 
-def _is_singular(gram: Any) -> bool:
-    scale = np.sqrt(gram.diagonal())
-    return (
-        not scale.all() or np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] < 1e-6
-    )
+def _ranks_by_arm(
+    values: np.ndarray, codes: np.ndarray, n_arms: int, intercept: bool
+) -> list[int]:
+    """Return the rank of each arm's rows, and last that of all rows."""
+    if intercept:
+        values[:, 1:] -= values[:, 1:].mean(axis=0)
+    values = per_unit(values, np.linalg.norm(values, axis=0))
+    parts = [*(values[codes == arm] for arm in range(n_arms)), values]
+    return [
+        int(np.linalg.matrix_rank(part, 1e-9)) if len(part) else 0 for part in parts
+    ]
 
 
 def _constant_doses(

@@ -102,6 +102,9 @@ def jackknifed(
     much of its error. Each column, within each of `levels`, is one estimate.
     """
     sizes = cluster_sums(leverage, units)
+    totals = leverage.sum(axis=0) if levels is None else cluster_sums(leverage, levels)
+    if not are_few(per_unit(sizes.max(axis=0), totals)).any():
+        return terms  # no share is large enough
     centring = _centring(int(sizes.any(axis=1).sum()))
     if levels is None:
         levels = np.zeros(len(terms), dtype=int)
