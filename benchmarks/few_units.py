@@ -66,8 +66,8 @@ class Design:
 
 DESIGNS = {
     "12 equal clusters": Design(12),
-    "20 clusters of 2 to 115 rows": Design(20, 1.2),
-    "40 clusters of 2 to 121 rows": Design(40, 1.0),
+    "20 clusters of 2 to 111 rows": Design(20, 1.2),
+    "40 clusters of 2 to 118 rows": Design(40, 1.0),
     "40 clusters, 8 of them treated": Design(40, treated_share=0.2),
     "50 clusters, skewed weights": Design(50, weight_spread=1.5, unit_size=6),
     "200 rows, skewed weights": Design(200, weight_spread=1.5, unit_size=1),

@@ -12,10 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from . import units
-from .units import cluster_sums as cluster_sums
-from .units import dense
-from .units import per_unit as per_unit
-from .units import weighted as weighted
+from .units import cluster_sums, dense, per_unit
 
 _CHUNK_VALUES = 2**22
 

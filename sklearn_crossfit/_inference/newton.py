@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._messages import listing
-from .influence import per_unit, weighted
+from .units import per_unit, weighted
 
 Psi = Callable[[np.ndarray], np.ndarray]  # from (k,) parameters to (n, k) terms
 

@@ -157,10 +157,10 @@ def side_by_side(methods: Mapping[Hashable, RowScores]) -> Estimates:
     ]
     agree = all(scores["aggregator"] == first["aggregator"] for _, scores in others)
     rows = [state["influence"] for state in alone]
-    leverage = [
-        [np.broadcast_to(one, own["terms"][0].shape) for one in own["leverage"] or [1]]
-        for own in rows
-    ]
+    leverage = []
+    for own in rows:
+        parts = own["leverage"] or [np.ones(1)]
+        leverage.append([np.broadcast_to(p, own["terms"][0].shape) for p in parts])
     result = assemble(
         np.array(across([state["repeats"] for state in alone])),
         influence_of(

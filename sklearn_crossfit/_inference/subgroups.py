@@ -11,8 +11,7 @@ from .labels import read_labels
 from .names import as_index, crossed
 from .row_scores import RowScores, influence_like, n_rows, separate_terms
 from .solving import SINGULAR
-from .units import TOO_FEW as TOO_FEW
-from .units import cluster_sums, coarsest, intersect, unit_name
+from .units import TOO_FEW, cluster_sums, coarsest, intersect, unit_name
 
 # Independent rows get no correction: with 20, a 95% interval for a mean covers 93%.
 FEW = 20
@@ -31,7 +30,7 @@ def effects_by(scores: RowScores, labels: Any) -> Estimates:
         missing |= is_flat.any(axis=1)
     unit = unit_name(scores["clusters"])
     if missing.any():
-        _report_missing(levels[missing], counts[missing], unit, missing.all())
+        _report_missing(levels[missing], counts[missing], unit, all(missing))
     estimates, terms = [], []
     for slope, (a, b) in zip(slopes, pairs, strict=True):
         slope[missing] = np.inf

@@ -76,7 +76,7 @@ def _transformed(
     if scale == "odds_ratio":
         ceiling, allowed = 1 - 1e-12, "between 0 and 1, as for a binary outcome"
     is_bad = (means <= 0) | (means >= ceiling)
-    undefined = is_bad.any(axis=(0, 2))  # by subgroup
+    undefined = np.asarray(is_bad.any(axis=(0, 2)))  # by subgroup
     for r, level, j in np.argwhere(is_bad)[:1]:
         text = (
             f"scale={scale!r} needs mean outcomes that are {allowed}, but that of "

@@ -71,7 +71,7 @@ def _read(learner: Any, X: Any, given: Mapping[str, Any]) -> tuple[Dataset, list
             form = f"the learner's {column}_column=..."
             raise ValueError(missing_variable("evaluate_effects", name, form))
     check_complete("y", data.variables["y"])
-    if np.ndim(data.variables.get("groups")) > 1:
+    if np.ndim(data.variables.get("groups", 0)) > 1:
         raise ValueError(
             "evaluate_effects takes one column of groups, since its folds follow one "
             "another. Pass the coarser one."
