@@ -61,7 +61,9 @@ _SETTINGS = tuple(field.name for field in fields(Settings))
 
 def _in_mode(mode: str) -> Callable[["BaseCrossFit"], bool]:
     def check(estimator: "BaseCrossFit") -> bool:
-        if estimator._mode() != mode or hasattr(type(estimator), "transform"):
+        if estimator._mode() not in (mode, None) or hasattr(
+            type(estimator), "transform"
+        ):
             raise AttributeError(f"This method needs an estimator with mode={mode!r}.")
         return True
 
@@ -193,7 +195,7 @@ class BaseCrossFit(BaseEstimator):
             )
         declared = {
             name: getattr(self, _column_parameter(name), None)
-            for name in self.required_variables or ()
+            for name in self.required_variables or ("y", "treatment", "instrument")
         }
         return {n: key for n, key in declared.items() if key is not None} | {**columns}
 
@@ -201,8 +203,9 @@ class BaseCrossFit(BaseEstimator):
         """Recode the rows, or merge them into other units. By default, do nothing.
 
         It runs after :meth:`specify` on the training rows, and later on any new rows,
-        which have only the variables that their prediction or score needs. Learn
-        nothing here that a held-out row must not see: it gets all rows at once.
+        which have only the variables that their prediction or score needs. Keep the
+        rows in their order. Learn nothing here that a held-out row must not see: it
+        gets all rows at once.
 
         Parameters
         ----------
@@ -291,6 +294,7 @@ class BaseCrossFit(BaseEstimator):
         return self
 
     def _fit(self, X: Any, given: Mapping[str, Any], keep_rows: bool = False) -> Job:
+        """Make a job of the hooks' answers, check it, run it, and store its results."""
         given = {name: values for name, values in given.items() if values is not None}
         name, cv = self._company[:2] if self._company else (None, None)
         job = self._job(name, X, given, cv)
@@ -315,23 +319,31 @@ class BaseCrossFit(BaseEstimator):
         read: Callable[..., Dataset] = training_data,
     ) -> Job:
         """Run the hooks up to the fit. `cv` is that of a batch of several methods."""
-        own, warned = self._unfitted_copy(), list[str]()
+        twin, warned = self._unfitted_copy(), list[str]()
         with batch.on_behalf_of(name, warned):
-            data = read(X, own._taken(given, cv), own.variable_columns())
-            for variable in own.required_variables or ():
+            data = read(X, twin._accepted_keywords(given, cv), twin.variable_columns())
+            for variable in twin.required_variables or ():
                 if variable not in data.variables:
-                    action, form = (
-                        f"{type(own).__name__}.fit",
-                        own._column_form(variable),
-                    )
+                    action = f"{type(twin).__name__}.fit"
+                    form = twin._column_form(variable)
                     raise ValueError(missing_variable(action, variable, form))
-            method = own._specification(own.specify(data))
-            prepared = checked_rows(own.prepare(data))
-            return make_job(name, own, method, data, prepared, cv, warned)
+            method = twin._specification(twin.specify(data))
+            prepared = checked_rows(twin.prepare(data), data)
+            withheld = given.keys() - data.variables.keys() - prepared.variables.keys()
+            for variable in withheld and withheld & method.required_names():
+                raise ValueError(
+                    f"The method asks for {variable!r}, so list that in "
+                    f"{type(twin).__name__}.required_variables."
+                )
+            return make_job(name, twin, method, data, prepared, cv, warned)
 
-    def _taken(self, given: Mapping[str, Any], cv: Any) -> dict[str, Any]:
+    def _accepted_keywords(self, given: Mapping[str, Any], cv: Any) -> dict[str, Any]:
         """Return the keywords of fit that may be meant for this estimator."""
-        names = {*(self.required_variables or given), "groups", "sample_weight"}
+        if isinstance(required := self.required_variables, str):
+            raise TypeError(
+                f"required_variables must be a tuple, as in ({required!r},)."
+            )
+        names = {*(required or given), "groups", "sample_weight"}
         if not names >= given.keys():
             names |= function_variables(cv) | self._requested_variables()
         return {name: values for name, values in given.items() if name in names}
@@ -362,6 +374,12 @@ class BaseCrossFit(BaseEstimator):
         vars(job.estimator).update(attributes)
         job.estimator.conclude(job.data, measures)
         learned = vars(job.estimator).copy()
+        for name in ("estimate_", "stderr_"):
+            if learned.get(name) is not attributes.get(name):
+                raise ValueError(
+                    f"conclude has replaced {name}, which would then disagree with "
+                    "result_. Change the score, or set an attribute of another name."
+                )
         job.warnings = learned["warnings_"][len(job.warned) :]
         for name in _defaults(self):
             learned.pop(name, None)
@@ -734,7 +752,7 @@ class BaseCrossFit(BaseEstimator):
             return f"{parameter}=..."
         return f"variables={{{variable!r}: column}}"
 
-    def _presumed(self) -> Method | None:
+    def _method_without_data(self) -> Method | None:
         """Return the method without data; None if that fails, which fit will report."""
         try:
             method = self._unfitted_copy().specify(None)
@@ -743,14 +761,16 @@ class BaseCrossFit(BaseEstimator):
         return method if isinstance(method, Method) else None
 
     def _mode(self) -> str | None:
-        if hasattr(self, "mode"):
-            return self.mode if isinstance(self.mode, str) else None
+        """Return "estimate" or "predict"; None if only a fit can tell."""
+        declared = getattr(self, "mode", None)
+        if isinstance(declared, str) and declared in ("estimate", "predict"):
+            return declared
         if self.__sklearn_is_fitted__():
             return self._state["mode"]
-        return method.mode if (method := self._presumed()) else "estimate"
+        return str(method.mode) if (method := self._method_without_data()) else None
 
     def _named_learners(self) -> dict[str, Any]:
-        method = self._presumed()
+        method = self._method_without_data()
         if not (method and isinstance(method.nuisances, Mapping)):
             return {}
         learners = {
@@ -764,7 +784,10 @@ class BaseCrossFit(BaseEstimator):
         try:
             names = function_variables(getattr(self, "cv", None))
             if self.required_variables is None:
-                return names | self._specification(self._presumed()).variable_names()
+                return (
+                    names
+                    | self._specification(self._method_without_data()).variable_names()
+                )
             learners = [getattr(self, name) for name in _defaults(self)]
             return names.union(self.required_variables, requested_variables(learners))
         except (TypeError, ValueError):  # junk parameters are for fit to report
@@ -809,7 +832,7 @@ class BaseCrossFit(BaseEstimator):
             "y" in self._requested_variables()
             and getattr(self, "outcome_column", None) is None
         )
-        if hasattr(self, "predict"):
+        if self._mode() == "predict" and hasattr(self, "predict"):
             tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
         return tags
 

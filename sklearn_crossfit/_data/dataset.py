@@ -103,12 +103,21 @@ class Dataset:
         return replace(self, variables=self.variables | variables)
 
 
-def checked_rows(prepared: Any) -> Dataset:
+def checked_rows(prepared: Any, raw: Dataset) -> Dataset:
     """Return what `prepare` gave, with each variable an array of the right length."""
     if not isinstance(prepared, Dataset):
         raise TypeError(
             "prepare must return a Dataset, as data.replace(...) does; got "
             f"{type(prepared).__name__}."
+        )
+    if prepared.X is not raw.X and prepared.unit_of_row is None:
+        _check_same_order(*map(containers.pandas_index, (raw.X, prepared.X)))
+    for name in {"groups", "sample_weight"} & (
+        raw.variables.keys() - prepared.variables.keys()
+    ):
+        raise ValueError(
+            f"prepare has dropped {name}, which the result would then ignore. Keep it "
+            "among the variables, as data.with_variables(...) does."
         )
     converted = {
         name: as_variable(name, values, prepared.n_rows)
@@ -118,6 +127,18 @@ def checked_rows(prepared: Any) -> Dataset:
     if not converted:
         return prepared
     return replace(prepared, variables=prepared.variables | converted)
+
+
+def _check_same_order(before: pd.Index | None, after: pd.Index | None) -> None:
+    if before is None or after is None or len(before) != len(after):
+        return
+    # An index of 0, 1, ... may only have been reset.
+    is_reset = after.equals(pd.RangeIndex(len(after)))
+    if not (is_reset or after.equals(before)) and after.isin(before).all():
+        raise ValueError(
+            "prepare has changed the order of the rows, so predictions and follow-up "
+            "questions would be matched with the wrong ones. Keep their order."
+        )
 
 
 def per_unit(

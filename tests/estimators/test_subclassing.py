@@ -163,6 +163,7 @@ def test_in_a_batch_a_check_names_its_method_and_fails_no_other():
         ({"refit": "g"}, "only nuisance that the target asks for, in predict mode"),
         ({"parameters": ["a", "b"]}, "names 2 parameters, but its score has 1"),
         ({"target": lambda g, m: 1.0, "all_rows": True}, "must return a LinearScore"),
+        ({"parameters": "effect"}, r"must be a list, as in \['effect'\]"),
         ({"mode": "guess"}, "mode must be one of"),
     ],
 )
@@ -281,3 +282,54 @@ def test_a_subclass_s_own_fit_runs_in_a_batch_on_the_same_folds(options):
     assert_array_equal(cents.folds_, dollars.folds_)
     assert cents.estimate_ == pytest.approx(cents.factor_ * dollars.estimate_)
     assert cents.get_params()["random_state"] is None
+
+
+def with_hooks(**members):
+    return type("Changed", (Covariance,), members)(Ridge(), random_state=0)
+
+
+@pytest.mark.parametrize("name", ["a", "c"])
+def test_features_name_the_columns_that_prepare_returns(name):
+    graph = {"g": Nuisance(Ridge(), features=[name])}
+    model = with_hooks(
+        specify=lambda self, data: Method(None, graph, mode="predict"),
+        prepare=lambda self, data: data.replace(X=data.X[["b", "a"]].assign(c=1)),
+    )
+    assert list(model.fit(X, Y).models_["g"][0][0].feature_names_in_) == [name]
+
+
+def only(*names):
+    return lambda self, data: data.replace(
+        variables={name: data.variables[name] for name in names}
+    )
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"prepare": only("y", "treatment")}, "dropped sample_weight"),
+        (
+            {"prepare": lambda self, data: data.replace(X=data.X.sort_values("a"))},
+            "changed the order",
+        ),
+        ({"conclude": lambda self, *_: setattr(self, "estimate_", 0)}, "replaced"),
+        ({"required_variables": ("y",)}, "list that in Changed.required_variables"),
+        ({"required_variables": "treatment"}, "must be a tuple"),
+        ({"treatment_column": "b"}, "given twice"),
+    ],
+)
+def test_a_slip_that_would_give_a_wrong_number_is_refused(members, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fit(with_hooks(**members), sample_weight=np.ones(N))
+
+
+def test_an_unrelated_mode_or_a_fact_that_is_no_text_does_no_harm():
+    model = fit(with_hooks(mode="ate", describe=lambda self: {"Arms": 3}))
+    assert "Arms      3" in str(model.report())
+
+
+def test_a_predictor_whose_specify_needs_data_can_fit_predict():
+    def specify(self, data):
+        return Method(None, {"g": Ridge(data.n_rows)}, mode="predict")
+
+    assert with_hooks(specify=specify).fit_predict(X, Y).shape == (N,)

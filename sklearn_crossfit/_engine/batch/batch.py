@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ..._data.columns import read_schema
 from ..._messages import recording, warn
 from ..execution.executor import execute
 from ..execution.jobs import Job
@@ -58,8 +59,10 @@ def run(
 
 
 def _bind(job: Job, is_seeded: bool) -> None:
-    method = job.method
-    job.bounds = {n: bind(r, method, job.data) for n, r in method.recipes.items()}
+    method, data = job.method, job.data
+    if job.has_derived_features:  # a nuisance's `features` then name its columns
+        data = data.replace(schema=read_schema(data.X, {}))
+    job.bounds = {n: bind(r, method, data) for n, r in method.recipes.items()}
     data_checks.check_against_data(job)
     is_dealt = job.folds.cv is None and job.plan.n_folds > 1
     is_random = is_dealt or any(b.anatomy.unseeded for b in job.bounds.values())

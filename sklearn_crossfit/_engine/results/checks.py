@@ -51,7 +51,11 @@ def _run(
         else:
             is_per_row = name in rows.predictions or rows.has_variable(name)
             arguments[name] = rows[name] if is_per_row else uses
-    return call.function(**arguments)
+    try:
+        return call.function(**arguments)
+    except Exception as error:
+        error.add_note("Raised by a check or a measure of the method.")
+        raise
 
 
 def _naming_the_method(text: str, job: Job) -> str:

@@ -63,7 +63,7 @@ def gather(
     )
     absent = [n for n in (*required, *state["consumed"]) if n not in read.variables]
     try:
-        data = checked_rows(estimator.prepare(read))
+        data = checked_rows(estimator.prepare(read), read)
     except KeyError as error:
         if error.args[0] not in (*absent, *(needed - read.variables.keys())):
             raise

@@ -58,7 +58,8 @@ def section_of(title: str, estimator: BaseEstimator) -> Section:
         tables[f"{heading}; see nuisance_scores_"] = _by_learner(quality)
     elif len(quality):
         tables[heading] = quality
-    facts = estimator.describe() | {"Schedule": _schedule(estimator)}
+    facts = {str(k): str(text) for k, text in estimator.describe().items()}
+    facts |= {"Schedule": _schedule(estimator)}
     return Section(title, facts, tables, estimator.warnings_)
 
 

@@ -61,6 +61,11 @@ class Specification:
         """The checks and the measures, which see all rows of a repetition."""
         return [*self.checks, *self.measures.values()]
 
+    def required_names(self) -> set[str]:
+        """Return the variables that some function cannot do without."""
+        asked = {name for _, _, call in self.requests() for name in call.names}
+        return asked & self.variable_names()
+
     def variable_names(self) -> set[str]:
         """Return the variables that some function needs or would accept."""
         calls = [c for recipe in self.recipes.values() for c in recipe.calls.values()]
@@ -88,6 +93,8 @@ def read_method(declared: Any, settings: Settings) -> Specification:
         _visit(name, [], recipes, used, heights)
     if not isinstance(declared.checks, list | tuple):
         raise TypeError(f"checks must be a list of functions; got {declared.checks!r}.")
+    if isinstance(declared.parameters, str):
+        raise TypeError(f"parameters must be a list, as in [{declared.parameters!r}].")
     predicting = [name for name in used if name != refit or heights[name] == 1]
     method = Specification(
         declared,
