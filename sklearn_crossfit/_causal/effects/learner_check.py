@@ -75,6 +75,8 @@ def doubt_learners(
         return after - before, abs(after - before) > np.fmax(n_stderrs * stderr, chance)
 
     change, is_rigid = change_with(controls, _NOTABLE)
+    if not (abs(change) > _NOTABLE * stderr).any():  # which both warnings need
+        return None
     # The predictions alone give a sharper test. But with noise that the models share,
     # which is harmless, they also move the estimate, so the features must confirm it.
     hint, is_noisy = change_with(controls[:, : learnt.shape[1]], 2)
