@@ -54,7 +54,7 @@ def literals(value: object) -> Iterator[str | int]:
 
 
 # The list in force; context-aware warnings have no public way to it.
-active_warning_filters: Callable[[], list[Any]] = getattr(
+active_warning_filters: Callable[[], Any] = getattr(
     warnings, "_get_filters", lambda: warnings.filters
 )
 
