@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any, TypedDict
 
 import numpy as np
-import pandas as pd
 
 from ..._data.columns import select_features
 from ..._data.containers import append_columns, column_labels, get_column, n_columns
@@ -15,7 +14,7 @@ from ..._inference.units import TOO_FEW, intersect
 from ..._messages import counted, listing, quote, warn
 from ..coding import Coding
 from ..differences.features import warn_if_outcome_is_a_feature, without_columns
-from ..formulas import doses, squeezed
+from ..formulas import as_columns, doses, squeezed
 from ..overlap.variation import check_not_collinear
 from . import features
 from .absorbing import (
@@ -42,6 +41,7 @@ class Design(TypedDict):
     hidden: list[int]  # features that they do not get
     linear: list[features.Column]  # what the final regression controls for
     categories: list[int]  # and what it absorbs
+    is_wide: bool  # whether there are too many features for that
     has_groups: bool
     inflation: float  # of the standard error, for lost degrees of freedom
     facts: dict[str, str]
@@ -60,8 +60,7 @@ def read_design(data: Dataset, coding: Coding, keys: list[Any]) -> Design:
     name = "a column of fixed_effects"
     codes = {p: read_identifiers(name, get_column(data.X, p))[0] for p in columns}
     weights, groups = data.variables.get("sample_weight"), data.variables.get("groups")
-    ways = [] if groups is None else groups.reshape(data.n_rows, -1).T
-    ways = [pd.factorize(way)[0] for way in ways]
+    ways = [] if groups is None else [*map(as_codes, as_columns(groups).T)]
     nested = [p for p in columns if any(is_constant_within(w, codes[p]) for w in ways)]
     columns.sort(key=lambda p: (p not in nested, -codes[p].max()))
     factors = np.column_stack([codes[p] for p in columns])
@@ -81,13 +80,16 @@ def read_design(data: Dataset, coding: Coding, keys: list[Any]) -> Design:
         hidden=[],
         linear=[],
         categories=[],
+        is_wide=False,
         has_groups=groups is not None,
         inflation=1.0,
         facts={"Fixed effects": fact},
     )
     n_controls = _assign_features(design, X, treatment, ways[0] if ways else None)
     if n_controls > (free := used.sum() - n_effects) / 2:
-        design["linear"], design["categories"], n_controls = [], [], 0
+        design["linear"] = [c for c in design["linear"] if c[1] in design["hidden"]]
+        design["categories"] = sorted({*design["categories"]} & {*design["hidden"]})
+        design["is_wide"], n_controls = True, 0
         design["facts"]["Fixed effects"] += "; too many features for linear controls"
     # A level within one cluster costs nothing: the cluster's sum of scores is as it
     # was. Without clusters, `correct_residuals` allows for the first factor's levels.

@@ -36,7 +36,7 @@ def within_method(graph: dict[str, Nuisance], coding: Coding, design: Design) ->
         partial(within_score, coding, design),
         graph,
         checks=[varies_within, doubt_learners, partial(errors_are_independent, design)],
-        measures={"residuals": partial(residuals, coding)},
+        measures={"residuals": partial(residuals, coding, design)},
         all_rows=True,
         parameters=coding.parameter_names,
         refused_splits={"pairs": _NEEDS_ALL_ROWS, "time": _NEEDS_ALL_ROWS},
@@ -45,6 +45,7 @@ def within_method(graph: dict[str, Nuisance], coding: Coding, design: Design) ->
 
 def residuals(
     coding: Coding,
+    design: Design,
     y: np.ndarray,
     treatment: np.ndarray,
     levels: np.ndarray,
@@ -61,7 +62,14 @@ def residuals(
     within, end = absorb(given, levels, sample_weight), len(given.T) - len(controls.T)
     rest = partial_out(within[:, :end], within[:, end:], sample_weight, controls)
     observed, predicted = rest[:, : q + k], rest[:, q + k :]
-    if coding.has_features:
+    if design["is_wide"] and predicted.shape == observed.shape:
+        # Without the features as controls, regressing on noisy predictions would leave
+        # confounding. Subtracted, and stretched if need be, their shared noise cancels.
+        sums = (
+            weighted(predicted * v, sample_weight).sum(0) for v in (observed, predicted)
+        )
+        observed = observed - np.maximum(per_unit(*sums), 1) * predicted
+    elif coding.has_features:
         own = np.r_[:q, np.tile(np.r_[q : q + k], len(learnt))]
         # Out of fold, pure noise points the wrong way, and would only move the result.
         helps = weighted(predicted * observed[:, own], sample_weight).sum(axis=0) > 0
@@ -80,7 +88,8 @@ def within_score(
     sample_weight: np.ndarray | None = None,
     **learnt: np.ndarray,
 ) -> LinearScore:
-    y, d = residuals(coding, y, treatment, levels, controls, sample_weight, **learnt)
+    variables = y, treatment, levels, controls, sample_weight
+    y, d = residuals(coding, design, *variables, **learnt)
     fitted = d @ slopes(y, d, sample_weight)
     # Enlarging the noise leaves the root where it is, and corrects its variance.
     noise = correct_residuals(y - fitted, d, sample_weight, design)
