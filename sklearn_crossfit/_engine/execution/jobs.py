@@ -101,11 +101,11 @@ class Job:
     def watched(self) -> list[int]:
         """The instances whose predictions for held-out folds are needed."""
         layout = self.plan._layout
-        inspected = dependencies(self.method.inspections, self.bounds)
+        asked = {*layout.outputs, *dependencies(self.method.inspections, self.bounds)}
         return [
             position
             for name, position in layout.representatives().items()
-            if name in (*layout.outputs, *inspected)
+            if name in asked
             or self.bounds[name].interface["response"]
             or self.bounds[name].interface["vary"]
         ]

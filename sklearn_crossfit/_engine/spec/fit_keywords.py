@@ -1,7 +1,8 @@
 """How weights, groups and other variables reach a learner's `fit`."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from sklearn import config_context, get_config
@@ -51,26 +52,30 @@ def find_routes(
     Routing is used only where it must be, since not every learner supports it.
     """
     has_own_weight = declared.weight is not None
-    given = {*variables, *["sample_weight"] * has_own_weight}
+    given = {name for name in ("sample_weight", "groups") if name in variables}
+    given.update(["sample_weight"] * has_own_weight)
     weight = _weight_keyword(learner) if "sample_weight" in given else None
     grouped, needing_splits = _group_routes(learner) if "groups" in given else ([], [])
     if (
-        _has_requests(learner, {*given, *(declared.fit_params or ())})
+        _has_requests(learner, chain(given, variables, declared.fit_params or ()))
         or ("sample_weight" in given and weight is None)
         or ("groups" in given and _n_splitters(learner) > len(grouped + needing_splits))
     ):
         with config_context(enable_metadata_routing=True):
-            return _requested_routes(learner, name, given, has_own_weight)
+            return _requested_routes(
+                learner, name, {*given, *variables}, has_own_weight
+            )
     keywords = dict.fromkeys(grouped, "groups")
     if weight is not None:
         keywords[weight] = "sample_weight"
     return Routes(keywords, False, needing_splits)
 
 
-def _has_requests(learner: Any, names: set[str]) -> bool:
+def _has_requests(learner: Any, given: Iterable[str]) -> bool:
     """Tell whether routing is on, and the learner has a say about any of the names."""
     if not get_config()["enable_metadata_routing"]:
         return False
+    names = set(given)
     stated = [s for s in stated_requests(learner) if not names.isdisjoint(s[1:])]
     if not stated or routing_of(learner) is not None:
         return bool(stated)

@@ -288,7 +288,7 @@ def check_all_used(given: Iterable[str], used: Collection[str]) -> None:
 
 
 def check_variable_names(method: Specification, variables: Collection[str]) -> None:
-    nuisances = [*method.recipes, *method.unused]
+    nuisances = {*method.recipes, *method.unused}
     for name in variables:
         if name in nuisances or name in ("X", "model"):
             raise ValueError(
@@ -323,7 +323,7 @@ def check_coverage(method: Specification, variables: Collection[str] | None) -> 
             f"each that it needs: {listing(nuisances)}."
         )
     for purpose, _, call in method.requests():
-        for name in set(call.optional) & set(method.recipes):
+        for name in method.recipes.keys() & call.optional:
             warn(
                 f"{purpose} has a default for {name!r}, so it will not get that "
                 "nuisance. Remove the default if it should."

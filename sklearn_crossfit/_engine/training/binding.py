@@ -211,7 +211,7 @@ def _read_response(
     else:
         scorable = recipe.method == "predict"
     mask = recipe.to_fit.get("rows")
-    if mask and set(mask.names) & set(method.recipes):
+    if mask and method.recipes.keys() & mask.names:
         return
     if mask and interface["columnwise"]:  # whose columns may each have their own rows
         scorable &= not mask.function
