@@ -5,8 +5,8 @@ are (repetitions, rows, estimates) numbers, which is too many for a curve on a g
 they are kept in factors.
 """
 
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Iterable, Sequence
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from . import units
 from .units import cluster_sums, dense, per_unit
 
 _CHUNK_VALUES = 2**22
+_MANY_ESTIMATES = 500
 
 
 class Influence(TypedDict):
@@ -31,6 +32,8 @@ class Influence(TypedDict):
     # (R, c, p * q, p * q): covariances before the gradient. An estimate's variance is
     # the largest of the c that it gets from them; c is 3 for two-way groups, else 1.
     products: np.ndarray
+    # In their place, for many more estimates than rows: L with `L @ L.T` the products.
+    roots: NotRequired[list[np.ndarray]]
 
 
 def influence_of(
@@ -55,6 +58,7 @@ def influence_of(
         products=np.empty(0),
     )
     ways, products = units.groupings(clusters), []
+    is_wide = terms[0].shape[1] > max(len(terms[0]), _MANY_ESTIMATES)
     is_regression = basis is not None and basis.ndim == 2 and not serial
     if is_regression and effective_units(influence)[0].min() >= units.MANY_UNITS:
         influence["leverage"] = None  # its coefficients are corrected together, or none
@@ -69,6 +73,9 @@ def influence_of(
         ]
         if serial:
             sums = [units.cosine_projections(sums[0])]
+        if len(ways) == 1 and basis is None and is_wide:
+            influence.setdefault("roots", []).append(sums[0].T)
+            continue
         own = [dense(part.T @ part) for part in sums]
         products.append(own if len(own) == 1 else [own[0] + own[1] - own[2], *own[:2]])
     influence["products"] = np.array(products)
@@ -126,6 +133,12 @@ def _squared_shares(influence: Influence, r: int, way: np.ndarray | None) -> np.
         return np.array([*squares, (total**2).sum()])
     sizes = cluster_sums(_spread(leverage, basis), way)
     totals = np.ravel(sizes.sum(axis=0))
+    if "roots" in influence:  # the same as below, with no matrix of all pairs
+        shares = per_unit(sizes, totals)
+        if gradient is not None:
+            mix = gradient[r] ** 2 * (influence["roots"][r] ** 2).sum(axis=1)
+            shares = shares @ per_unit(mix, mix.sum(axis=1, keepdims=True)).T
+        return np.append((shares**2).sum(axis=0), (shares.mean(axis=1) ** 2).sum())
     overlap = per_unit(dense(sizes.T @ sizes), np.outer(totals, totals))
     if gradient is None:
         return np.append(overlap.diagonal(), overlap.mean())
@@ -158,6 +171,8 @@ def effective_units(influence: Influence) -> tuple[np.ndarray, float]:
 
 def _n_estimates(influence: Influence) -> int:
     gradient = influence["gradient"]
+    if gradient is None and "roots" in influence:
+        return len(influence["roots"][0])
     return int((influence["products"][0] if gradient is None else gradient).shape[1])
 
 
@@ -192,6 +207,10 @@ def row_values(influence: Influence) -> np.ndarray:
 
 def stderrs(influence: Influence) -> np.ndarray:
     """Return each repetition's standard errors, with shape (R, k)."""
+    if "roots" in influence:
+        return np.array(
+            [np.linalg.norm(r, axis=1) for r in covariance_roots(influence)]
+        )
     products, gradient = influence["products"], influence["gradient"]
     if gradient is None:
         variances = products.diagonal(axis1=2, axis2=3)
@@ -209,22 +228,24 @@ def symmetric_root(correlation: np.ndarray) -> np.ndarray:
 
 def covariance_roots(influence: Influence) -> list[np.ndarray]:
     """Return for each repetition an L whose `L @ L.T` has its correlations."""
-    roots, gradient = [], influence["gradient"]
-    for r, product in enumerate(map(_typical, influence["products"])):
+    roots, gradient = list(influence.get("roots", [])), influence["gradient"]
+    for product in map(_typical, influence["products"]):
         scale = np.sqrt(product.diagonal())
         root = symmetric_root(per_unit(product, np.outer(scale, scale)))
-        root *= scale[:, None]
-        roots.append(root if gradient is None else gradient[r] @ root)
-    return roots
+        roots.append(root * scale[:, None])
+    return roots if gradient is None else list(map(np.matmul, gradient, roots))
 
 
 def mean_correlation(influence: Influence) -> np.ndarray:
     gradient, total = influence["gradient"], np.zeros(())
-    for r, own in enumerate(map(_typical, influence["products"])):
+    products: Iterable[np.ndarray] = map(_typical, influence["products"])
+    if "roots" in influence:
+        products, gradient = (r @ r.T for r in covariance_roots(influence)), None
+    for r, own in enumerate(products):
         if gradient is not None:
             own = gradient[r] @ own @ gradient[r].T
         scale = np.sqrt(np.maximum(own.diagonal(), 0))
         total = total + per_unit(own, np.outer(scale, scale))
-    correlation = (total + total.T) / (2 * len(influence["products"]))
+    correlation = (total + total.T) / (2 * len(influence["terms"]))
     np.fill_diagonal(correlation, 1)
     return correlation
