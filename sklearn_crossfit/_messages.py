@@ -137,7 +137,9 @@ def remember(messages: Iterable[str]) -> None:
 
 
 def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
+    """Warn at the first caller outside this package; once, while recording."""
+    if _records.get() and all(message in record for record in _records.get()):
+        return
     remember([message])
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -23,8 +23,11 @@ def _from_format_2(attributes: dict[str, Any], classes: set[str]) -> None:
     scores, details = kept.get("scores"), coding.pop("details", {})
     own: dict[str, Any] = {"caption_": scores and scores["note"]}
     if "DifferenceInDifferences" in classes:
-        own |= {"_design": details, "_variables": kept.get("variables")}
-        own["_schema"] = state["schema"]
+        own |= {"_design": details, "_variables": dict(kept.get("variables", {}))}
+        own |= {"_schema": state["schema"], "_aggregator": state["aggregators"][1]}
+        if scores:
+            own["_variables"]["sample_weight"] = scores["weights"]
+            own["_variables"]["groups"] = scores["clusters"]
     elif coding["exposures"]:
         own |= _causal_attributes(state, kept, coding, details)
         own["_stored_coding"] = coding

@@ -23,10 +23,6 @@ LAYERS = [
     *["_defaults", "_causal", "_studies"],
 ]
 CAUSAL = [path for path in SOURCES if path.is_relative_to(PACKAGE / "_causal")]
-PENDING = (
-    "_causal/differences/balance.py",
-    "_causal/differences/breakdown.py",
-)
 
 
 def nodes(path):
@@ -81,7 +77,7 @@ def private_engine_names(path):
 def test_ready_made_estimators_use_of_the_engine_only_what_a_user_can():
     used = {str(p.relative_to(PACKAGE)): private_engine_names(p) for p in CAUSAL}
     found = {path: names for path, names in used.items() if names}
-    assert sorted(found) == sorted(PENDING), found
+    assert found == {}
     assert {"_state", "read_method"} <= private_engine_names(PACKAGE / "_base.py")
 
 
@@ -89,7 +85,6 @@ def test_methods_are_defined_in_their_classes():
     loose = [
         f"{path.name}: {node.name}"
         for path in SOURCES
-        if str(path.relative_to(PACKAGE)) not in PENDING
         for node in ast.parse(path.read_text(encoding="utf-8")).body
         if isinstance(node, ast.FunctionDef)
         and [argument.arg for argument in node.args.args[:1]] == ["self"]

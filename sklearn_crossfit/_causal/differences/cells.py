@@ -1,6 +1,11 @@
-"""A cell is one cohort in one period. Who is in it, its effect, and cells' averages."""
+"""A cell is one cohort in one period: who is in it, and the contrasts that it sums.
 
-from collections.abc import Iterable, Mapping
+A contrast sets the cell's treated rows against one reference side. In a panel there is
+one, of changes, against the comparison units. Repeated cross-sections have three, of
+levels, whose signed sum is the difference of four means.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -8,136 +13,133 @@ import pandas as pd
 
 from ..propensities import RARE_SHARE
 
-# Fewer units than this carry no model, and no variance of their own.
-FEW = 10
-# With fewer clusters, a training window may hold none.
-CLUSTERS_FOR_A_MODEL = 3
+# The reference sides: the comparison units in the cell's period, the same in the base
+# period, and the cohort itself in the base period.
+SIGNS, OWN_SIDE = (1, -1, 1), 2
+VARIABLES = "y", "cohort", "present", "period", "sample_weight", "groups"  # of a Sample
+
+Predictions = Mapping[str, np.ndarray]
+
+
+class Adjustment(TypedDict):
+    """How one contrast adjusts for the features."""
+
+    outcome: str | None  # the nuisances, if there are enough rows for them
+    propensity: str | None
+    floor: float  # the least chance of being on the reference side
+    distance: float  # squared, between the sides' features, if no propensity bridges it
 
 
 class Cell(TypedDict):
     """Plain, because it is pickled. Periods are numbered from 0."""
 
-    cohort: int  # its first treated period; changes are since the period before
+    cohort: int  # its first treated period
     period: int
+    base: int  # the period that changes are measured from
     untreated_until: int  # the comparison units adopt in this period or later
-    outcome: str | None  # the nuisances, if there are enough units for them
-    propensity: str | None
-    treated: int  # numbers of units
+    adjustments: list[Adjustment]  # for each reference side
+    treated: int  # numbers of rows
     comparison: int
-    absent: int
-    distance: float  # squared, between the sides' features, if no propensity bridges it
+    absent: int  # of units
 
 
 class Sample(NamedTuple):
-    outcomes: np.ndarray  # (units, periods), NaN where absent
-    adoption: np.ndarray
+    """The rows that folds see: a panel's units, or the people of cross-sections."""
+
+    y: np.ndarray  # in a panel, with a column for each period
+    cohort: np.ndarray  # for the never treated, the number of periods
+    present: np.ndarray  # (rows, periods): when the row's unit is observed
+    period: np.ndarray | None  # None in a panel
     weights: np.ndarray
-    clusters: np.ndarray  # from 0
+    clusters: np.ndarray | None  # from 0
 
     @classmethod
     def of(
         cls,
-        outcomes: np.ndarray,
-        adoption: np.ndarray,
-        weights: np.ndarray | None,
-        groups: np.ndarray | None,
+        y: np.ndarray,
+        cohort: np.ndarray,
+        present: np.ndarray,
+        period: np.ndarray | None = None,
+        sample_weight: np.ndarray | None = None,
+        groups: np.ndarray | None = None,
+        **others: np.ndarray,
     ) -> "Sample":
-        n = len(adoption)
-        return cls(
-            np.asfortranarray(outcomes),  # it is read by period
-            adoption.astype(int),
-            np.ones(n) if weights is None else weights,
-            np.arange(n) if groups is None else pd.factorize(groups)[0],
-        )
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        clusters = None if groups is None else pd.factorize(groups)[0]
+        y, present = map(np.asfortranarray, (y, present))  # they are read by period
+        return cls(y, cohort, present, period, weights, clusters)
 
-    def change(self, cell: Cell) -> np.ndarray:
-        return self.outcomes[:, cell["period"]] - self.outcomes[:, cell["cohort"] - 1]
+    def response(self, cell: Cell) -> np.ndarray:
+        """Return the change since the base period; in cross-sections, the level."""
+        if self.period is not None:
+            return self.y
+        return self.y[:, cell["period"]] - self.y[:, cell["base"]]
 
-    def eligible(self, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
-        """Return the masks of the cohort and of the units that it is compared with."""
-        return self.adoption == cell["cohort"], self.adoption >= cell["untreated_until"]
+    def sides(self, cell: Cell) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the masks of the treated rows and of each reference side."""
+        seen = self.present[:, cell["period"]] & self.present[:, cell["base"]]
+        seen &= self.weights > 0
+        treated = seen & (self.cohort == cell["cohort"])
+        compared = seen & (self.cohort >= cell["untreated_until"])
+        if self.period is None:
+            return treated, [compared]
+        now, base = self.period == cell["period"], self.period == cell["base"]
+        return treated & now, [compared & now, compared & base, treated & base]
 
-    def sides(self, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
-        """The same, among the units that are present in both periods."""
-        present = ~np.isnan(self.change(cell)) & (self.weights > 0)
-        treated, compared = self.eligible(cell)
-        return treated & present, compared & present
+    def by_cluster(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of each independent unit's values."""
+        values = self.weights * values
+        return values if self.clusters is None else np.bincount(self.clusters, values)
 
     def count_clusters(self, mask: np.ndarray) -> int:
-        return int(np.count_nonzero(np.bincount(self.clusters[mask])))
+        return int(np.count_nonzero(self.by_cluster(mask)))
 
-    def can_learn(self, mask: np.ndarray) -> bool:
-        return mask.sum() >= FEW and self.count_clusters(mask) >= CLUSTERS_FOR_A_MODEL
+
+class Contrast(NamedTuple):
+    """A doubly robust effect on the treated (Sant'Anna and Zhao 2020), term by term."""
+
+    cell: Cell
+    side: int
+    reference: np.ndarray  # a mask
+    members: np.ndarray  # the mask of the cohort, whose size weighs the cell
+    # Each side's coefficients. With the sample's weights, they sum to that size.
+    own: np.ndarray
+    other: np.ndarray
+    effect: float
+    # The coefficients times the residuals, centred on each side.
+    own_noise: np.ndarray
+    other_noise: np.ndarray
+
+
+def contrasts(
+    sample: Sample, cells: Iterable[Cell], predictions: Predictions
+) -> Iterator[Contrast]:
+    """Yield the treated rows' mean residual, less the odds-weighted reference one."""
+    weights = sample.weights
+    for cell in cells:
+        members = (sample.cohort == cell["cohort"]) & sample.present[:, cell["base"]]
+        size, (treated, references) = weights @ members, sample.sides(cell)
+        own = treated * (size / (weights @ treated))
+        for side, adjustment in enumerate(cell["adjustments"]):
+            odds = references[side]
+            if (chance := predictions.get(adjustment["propensity"] or "")) is not None:
+                chance = odds * np.minimum(chance, 1 - adjustment["floor"], dtype=float)
+                if chance.any():  # else there is no overlap, of which a check warns
+                    odds = chance / (1 - chance)
+            other = odds * (size / (weights @ odds))
+            predicted = predictions.get(adjustment["outcome"] or "", 0)
+            residual = sample.response(cell) - predicted
+            own_mean, other_mean = (weights * residual @ s / size for s in (own, other))
+            noise = own * (residual - own_mean), other * (residual - other_mean)
+            terms = own, other, own_mean - other_mean, *noise
+            yield Contrast(cell, side, references[side], members, *terms)
 
 
 def after_adoption(cells: Iterable[Cell]) -> list[Cell]:
     return [cell for cell in cells if cell["period"] >= cell["cohort"]]
 
 
-def average_terms(
-    sample: Sample, cells: list[Cell], predicted: Mapping[str, np.ndarray], clip: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `a` and `b` of the score of these cells' mean, weighted by cohort size.
-
-    A cell's effect is the cohort's mean residual change, less that of the comparison
-    units weighted by their odds of being in the cohort (Sant'Anna and Zhao 2020). The
-    cohorts' sizes are sums of `a`, so the variance allows for their being estimated.
-    """
-    weights = sample.weights
-    a, b, comparison_noise, comparison_mass, reach = np.zeros((5, len(weights)))
-    ever_treated = np.zeros(len(weights), dtype=bool)
-    for cell in cells:
-        cohort, own, other = weigh(sample, cell, predicted, clip)
-        treated, compared = sample.sides(cell)
-        residual = np.where(treated | compared, sample.change(cell), 0)
-        if cell["outcome"]:
-            residual -= predicted[cell["outcome"]]
-        size = weights @ cohort
-        own_mean, other_mean = (weights * residual @ s / size for s in (own, other))
-        a -= cohort
-        b += cohort * (own_mean - other_mean)
-        b += own * (residual - own_mean) * _borrowing(sample, compared, own)
-        comparison_noise += other * (residual - other_mean)
-        comparison_mass += other
-        reach += other * np.sqrt(cell["distance"])
-        ever_treated |= treated
-    factor = np.hypot(
-        _borrowing(sample, ever_treated, comparison_mass),
-        np.linalg.norm(weights * reach) / np.linalg.norm(weights * comparison_mass),
-    )
-    return a, b - comparison_noise * factor
-
-
-def floor_of(cell: Cell, clip: float) -> float:
-    """Bound the chance of being a comparison unit; less so where those are rare."""
-    share = cell["comparison"] / (cell["comparison"] + cell["treated"])
+def floor_of(n_treated: int, n_reference: int, clip: float) -> float:
+    """Bound the chance of being on the reference side; less so where that is rare."""
+    share = n_reference / (n_reference + n_treated)
     return max(clip * min(1, share / RARE_SHARE), float(np.finfo(float).eps))
-
-
-def weigh(
-    sample: Sample, cell: Cell, predicted: Mapping[str, np.ndarray], clip: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the cohort's mask, and both sides' weights, which add up to its size."""
-    treated, odds = sample.sides(cell)
-    if (chance := predicted.get(cell["propensity"] or "")) is not None:
-        chance = odds * np.minimum(chance, 1 - floor_of(cell, clip), dtype=float)
-        if chance.any():  # else there is no overlap at all, of which a check warns
-            odds = chance / (1 - chance)
-    # Of a unit that is absent just before, it is not known when it adopted.
-    is_dated = ~np.isnan(sample.outcomes[:, cell["cohort"] - 1])
-    cohort, weights = sample.eligible(cell)[0] & is_dated, sample.weights
-    own, other = (s * (weights @ cohort / (weights @ s)) for s in (treated, odds))
-    return cohort, own, other
-
-
-def _borrowing(sample: Sample, few: np.ndarray, lenders: np.ndarray) -> float:
-    """Return the factor by which one side's noise makes up for the other side's.
-
-    The residuals of n units around their own mean miss 1/n of that mean's variance: all
-    of it, for one unit. Where n is small, the other side's spread stands in.
-    """
-    n = sample.count_clusters(few)
-    if n >= FEW:
-        return 1.0
-    mass = np.bincount(sample.clusters, sample.weights * lenders)
-    return float(np.sqrt(1 + mass.sum() ** 2 / (mass @ mass) / n**2))

@@ -1,26 +1,32 @@
 """What difference in differences refuses, leaves out or doubts, and says so."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import counted, listing, warn
 from ..overlap.checks import EXTREME, NOTABLE_SHARE
-from .cells import CLUSTERS_FOR_A_MODEL, FEW, Cell, Sample, after_adoption, floor_of
+from .averages import is_lone
+from .cells import Cell, Sample, after_adoption, floor_of
 from .units import Units
 
+FEW = 10  # rows, under which a side carries no model
+_FEW_CLUSTERS = 3  # with fewer, a training window may hold none
 _LITTLE_VARIATION = 0.1  # of the cohort's indicator, left unexplained
 
 
-def check_identified(
-    cells: list[Cell], cohorts: list[int], units: Units, comparison: str
-) -> None:
+def can_learn(sample: Sample, mask: np.ndarray) -> bool:
+    return bool(mask.sum() >= FEW) and sample.count_clusters(mask) >= _FEW_CLUSTERS
+
+
+def check_identified(cells: list[Cell], units: Units, comparison: str) -> None:
     if after_adoption(cells):
         return
-    if not cohorts:
+    if units.adoption.min() == len(units.periods):
         cause = (
-            "No unit goes from untreated to treated. Check how the treatment is coded."
+            "No unit goes from untreated to treated. Check how the treatment is coded, "
+            "and that anticipation leaves a period before adoption."
         )
     elif comparison == "never" and units.adoption.max() < len(units.periods):
         cause = (
@@ -31,7 +37,8 @@ def check_identified(
         cause = (
             "It takes a unit that is observed just before its adoption and after it, "
             "and another that is untreated in those same two periods. Check that not "
-            "all units adopt at once, and that they share their periods."
+            "all units adopt at once, or within the periods of anticipation, and that "
+            "they share their periods."
         )
     raise ValueError(f"There is no effect to estimate. {cause}")
 
@@ -42,26 +49,30 @@ def warn_of_what_is_left_out(
     if len(always := units.always_treated):
         warn(
             f"Left out, because always treated when observed: "
-            f"{counted(len(always), 'unit')} ({listing(always, 5)}). The estimate is "
-            "the effect on those that adopt later."
+            f"{counted(len(always), 'unit')} ({listing(always, 5)}). A period of "
+            "anticipation counts as treated. The estimate is the effect on those that "
+            "adopt later."
         )
     if absent.any():
+        undated = listing(units.labels[units.is_undated], 5)
         warn(
-            f"The panel is unbalanced: {counted(absent.sum(), 'unit')} "
+            f"The data is unbalanced: {counted(absent.sum(), 'unit')} "
             f"({listing(units.labels[absent], 5)}) of {len(absent):,} are left out of "
             "the cells in whose periods they are absent; see cell_sizes_. That is "
             "harmless only if absence is unrelated to the outcome's changes."
+            + f" Absent just before adoption, and so in no cohort: {undated}."
+            * bool(undated)
         )
-    adopting = set(units.adoption[units.adoption < len(units.periods)].tolist())
-    if lost := sorted(
-        adopting - {c["cohort"] for c in after_adoption(cells) if c["treated"]}
-    ):
-        before = [cohort - 1 for cohort in lost]
+    first_seen, n_lost = np.unique(units.adoption[units.is_undated], return_counts=True)
+    n_before = (units.rows[:, first_seen - 1] >= 0).sum(axis=0)
+    is_cut_off = ~np.isin(first_seen, [cell["cohort"] for cell in cells])
+    if (is_stray := is_cut_off & (n_before < n_lost)).any():
+        lost = first_seen[is_stray]
         warn(
             f"Left out, because none of their units is observed in the period before: "
             f"the cohorts {listing(units.periods[lost])}. The estimate says nothing "
-            f"about those. Check the periods {listing(units.periods[before])}, which "
-            f"hold {counted(int((units.rows[:, before] >= 0).sum()), 'row')}."
+            f"about those. Check the periods {listing(units.periods[lost - 1])}, which "
+            f"hold {counted(n_before[is_stray].sum(), 'row')}."
         )
     alone = [c for c in after_adoption(cells) if c["treated"] and not c["comparison"]]
     if alone:
@@ -71,76 +82,96 @@ def warn_of_what_is_left_out(
             f"{counted(len(alone), 'treated cell')}, in the periods "
             f"{listing(periods)}. The estimate says nothing about those."
         )
-    if units.n_with_varying_weight:
+
+
+def warn_if_weights_vary(weights: np.ndarray, units: Units) -> None:
+    table = np.where(units.rows >= 0, weights[units.rows], np.nan)
+    varies = np.nanmax(table, axis=1) > np.nanmean(table, axis=1) * (1 + 1e-9)
+    if varies.any():
         warn(
-            f"sample_weight changes over time in "
-            f"{counted(units.n_with_varying_weight, 'unit')}. Each unit gets its mean "
-            "weight; to choose otherwise, give it one weight in all its periods."
+            f"sample_weight changes over time in {counted(varies.sum(), 'unit')}. Each "
+            "unit gets its mean weight; to choose otherwise, give it one weight in all "
+            "its periods."
         )
+
+
+def cohorts_of(cells: Iterable[Cell], periods: pd.Index) -> str:
+    return listing(periods[sorted({cell["cohort"] for cell in cells})], 30)
 
 
 def warn_of_small_cells(
     sample: Sample, cells: list[Cell], periods: pd.Index, has_features: bool
 ) -> None:
-    def cohorts(chosen: list[Cell]) -> str:
-        return listing(periods[sorted({cell["cohort"] for cell in chosen})], 30)
-
-    if bare := [c for c in cells if has_features and not c["outcome"]]:
+    bare, unweighted, few, lone = (list[Cell]() for _ in range(4))
+    for cell in cells:
+        first, (treated, references) = cell["adjustments"][0], sample.sides(cell)
+        if has_features and not first["propensity"]:
+            (unweighted if first["outcome"] else bare).append(cell)
+        if any(is_lone(sample, side) for side in (treated, references[0])):
+            lone.append(cell)
+        elif min(map(sample.count_clusters, (treated, references[0]))) < FEW:
+            few.append(cell)
+    rows = "units" if sample.period is None else "rows"
+    if bare:
         warn(
-            f"Too few comparison units for any model (under {FEW}, or in under "
-            f"{CLUSTERS_FOR_A_MODEL} groups): {counted(len(bare), 'cell')} of the "
-            f"cohorts {cohorts(bare)} adjust for no feature; see cell_sizes_."
+            f"Too few comparison {rows} for any model (under {FEW}, or in under "
+            f"{_FEW_CLUSTERS} groups): {counted(len(bare), 'cell')} of the cohorts "
+            f"{cohorts_of(bare, periods)} adjust for no feature; see cell_sizes_."
         )
-    if small := [c for c in cells if c["outcome"] and not c["propensity"]]:
+    if unweighted:
         warn(
-            f"Too small for a propensity (under {FEW} units, or in under "
-            f"{CLUSTERS_FOR_A_MODEL} groups): the cohorts {cohorts(small)}. Their "
-            "cells use the outcome model alone, and are biased if it is wrong; see "
-            "cell_sizes_."
+            f"Too small for a propensity (under {FEW} {rows}, or in under "
+            f"{_FEW_CLUSTERS} groups): the cohorts {cohorts_of(unweighted, periods)}. "
+            "Their cells use the outcome model alone, and are biased if it is wrong; "
+            "see cell_sizes_."
         )
-    few = [c for c in cells if min(map(sample.count_clusters, sample.sides(c))) < FEW]
-    if few:
+    if lone:
         warn(
-            f"Cells of the cohorts {cohorts(few)} have under {FEW} units (or groups) "
-            "on one side. A standard error that rests on so few borrows the other "
-            "side's variance, and is rough; see cell_sizes_."
+            f"Cells of the cohorts {cohorts_of(few + lone, periods)} have few units "
+            f"(or groups) on one side. In those of {cohorts_of(lone, periods)}, only 1 "
+            "unit has all or most of that side's weight. A standard error that rests "
+            "on it borrows the other side's variance, as if both were equally noisy."
         )
 
 
-def clipped_units(
-    design: Any, y: np.ndarray, treatment: np.ndarray, **predicted: np.ndarray
-) -> np.ndarray:
-    sample, clipped = Sample.of(y, treatment, None, None), np.zeros(len(y), dtype=bool)
-    for name, cell in design["models"].items():
-        if name == cell["propensity"]:
-            floor = floor_of(cell, design["clip"])
-            clipped |= sample.sides(cell)[1] & (1 - predicted[name] < floor)
-    return np.flatnonzero(clipped)
+def measure_overlap(
+    cells: list[Cell],
+    y: np.ndarray,
+    cohort: np.ndarray,
+    present: np.ndarray,
+    period: np.ndarray | None = None,
+    sample_weight: np.ndarray | None = None,
+    **predictions: np.ndarray,
+) -> tuple[np.ndarray, list[Cell]]:
+    """Return the clipped rows, and the cells whose sides a propensity all but parts."""
+    sample = Sample.of(y, cohort, present, period, sample_weight)
+    clipped, poor = np.zeros(len(y), dtype=bool), []
+    for cell in cells:
+        for side, own in enumerate(cell["adjustments"]):
+            # Cells that share a propensity have the same sides.
+            if (chance := predictions.pop(own["propensity"] or "", None)) is None:
+                continue
+            treated, references = sample.sides(cell)
+            reference, either = references[side], treated | references[side]
+            clipped |= reference & (1 - chance < own["floor"])
+            floor = max(own["floor"], floor_of(treated.sum(), reference.sum(), EXTREME))
+            errors = (treated - chance)[either]
+            if (
+                (1 - chance[treated] < floor).sum() > NOTABLE_SHARE * either.sum()
+                or np.mean(errors**2) < _LITTLE_VARIATION * treated[either].var()
+                or not chance[reference].any()
+            ):
+                poor.append(cell)
+    return np.flatnonzero(clipped), poor
 
 
-def cohorts_overlap(
-    design: Any, y: np.ndarray, treatment: np.ndarray, **predicted: np.ndarray
-) -> str | None:
-    sample, clip, poor = Sample.of(y, treatment, None, None), design["clip"], set()
-    for name, cell in design["models"].items():
-        if name != cell["propensity"]:
-            continue
-        (treated, compared), chance = sample.sides(cell), predicted[name]
-        extreme = 1 - chance[treated] < floor_of(cell, max(clip, EXTREME))
-        either = treated | compared
-        unexplained = np.mean((treated - chance)[either] ** 2) / treated[either].var()
-        if (
-            extreme.sum() > NOTABLE_SHARE * either.sum()
-            or unexplained < _LITTLE_VARIATION
-            or not chance[compared].any()
-        ):
-            poor.add(cell["cohort"])
-    if not poor:
+def poor_overlap(periods: pd.Index, overlap: tuple[object, list[Cell]]) -> str | None:
+    if not overlap[1]:
         return None
     return (
-        f"Poor overlap: the features all but single out units of the "
-        f"cohorts {listing(design['periods'][sorted(poor)])}, so those have no "
-        "comparison units like them, and the result leans on extrapolation. Look in X "
-        "for the date of adoption or what determines it, or use a smoother "
-        "treatment_model."
+        "Poor overlap: the features all but single out units of the cohorts "
+        f"{cohorts_of(overlap[1], periods)}, so those have no comparison units like "
+        "them, and the result leans on extrapolation. Look in X for the date of "
+        "adoption or what determines it (in cross-sections, also the unit or the "
+        "period), or use a smoother treatment_model."
     )

@@ -6,6 +6,7 @@ squared Mahalanobis distance between the two sides. That stands in for any learn
 """
 
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,26 @@ import pandas as pd
 from ..._data import containers
 from ..._data.variables import MAX_NUMERIC_LEVELS
 from ..overlap.standardised import as_numbers
-from .cells import Cell, Sample
-from .features import FeaturesByPeriod
+from .cells import OWN_SIDE, Cell, Sample
 
 _MAX_COLUMNS = 200
 
 
-def measure_distances(
-    cells: list[Cell], sample: Sample, features: FeaturesByPeriod
-) -> None:
-    """Set the distance in each cell that has an outcome model and no propensity."""
-    cohort, table = -1, np.empty(0)
+def measure_distances(cells: list[Cell], sample: Sample, X: Any) -> None:
+    """Set the distance where a contrast has an outcome model and no propensity."""
+
+    @lru_cache(maxsize=1)
+    def table(base: int | None) -> np.ndarray:
+        return _standardised(X if base is None else X[:, base : base + 1])
+
     for cell in cells:
-        if not cell["outcome"] or cell["propensity"]:
-            continue
-        if cell["cohort"] != cohort:
-            cohort = cell["cohort"]
-            table = _standardised(features[:, cohort - 1 : cohort])
-        cell["distance"] = _distance(table, *sample.sides(cell), sample.weights)
+        for side, own in enumerate(cell["adjustments"][:OWN_SIDE]):
+            if own["outcome"] and not own["propensity"]:
+                treated, references = sample.sides(cell)
+                values = table(cell["base"] if sample.period is None else None)
+                own["distance"] = _distance(
+                    values, treated, references[side], sample.weights
+                )
 
 
 def _distance(
@@ -42,10 +45,10 @@ def _distance(
     rest, cohort = table[compared] - centre, table[treated] - centre
     # Shrunk, since there may be more columns than units.
     spread = (rest.T * other) @ rest + width * (other @ other) * np.eye(width)
-    products = cohort @ np.linalg.solve(spread, cohort.T)
-    mean = float(own @ products @ own)
+    solved = np.linalg.solve(spread, cohort.T).T
+    mean = (own @ cohort) @ (own @ solved)
     # The cohort's own residuals already show the part that is due to its spread.
-    shown = (own @ own) * (own @ products.diagonal() - mean)
+    shown = (own @ own) * (own @ (cohort * solved).sum(axis=1) - mean)
     return float(max(mean - shown, 0))
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data import containers
 from ..._data.variables import check_not_too_many
-from ..._messages import counted, listing
+from ..._messages import listing
 
 _ORDERED = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"} | {
     *("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
@@ -30,26 +29,10 @@ _CURE = (
 )
 
 
-def factorise(column: Any, parameter: str) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's level as a number from 0, and the levels, in any order."""
-    if not isinstance(column, pd.Series):
-        column = containers.to_numpy(column)
-    codes, levels = pd.factorize(column)
-    if (gaps := np.flatnonzero(codes < 0)).size:
-        raise ValueError(
-            f"{parameter} is missing (NaN) in {counted(len(gaps), 'row')}, first at "
-            f"position {gaps[0]}. Drop those rows or fill them in."
-        )
-    if isinstance(levels, pd.CategoricalIndex):
-        levels = levels.categories[levels.codes]
-    return codes, pd.Index(levels, tupleize_cols=False)
-
-
-def periods_in_order(column: Any) -> pd.Index:
-    """Return the distinct periods, earliest first."""
-    levels = factorise(column, "time_column")[1]
+def periods_in_order(levels: pd.Index, declared: list[Any]) -> pd.Index:
+    """Sort the distinct periods; by their `declared` order if they are categories."""
     check_not_too_many("time_column", list(levels))
-    if declared := containers.ordered_categories(column):
+    if declared:
         return levels[np.argsort(pd.Index(declared).get_indexer(levels))]
     kind = pd.api.types.infer_dtype(levels)
     if kind in _ORDERED:

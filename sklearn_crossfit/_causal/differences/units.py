@@ -1,4 +1,4 @@
-"""Reshaping a long panel to a row for each unit, and the checks of it."""
+"""When each unit is observed and when it adopts, and the checks of that."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,16 @@ import pandas as pd
 from ..._data import containers
 from ..._data.columns import select_features
 from ..._data.dataset import Dataset, per_unit
-from ..._data.variables import check_complete, is_numeric
+from ..._data.variables import check_complete, is_numeric, read_identifiers
 from ..._messages import counted, listing, quote
-from .cells import Sample
-from .periods import factorise, periods_in_order
+from .periods import periods_in_order
 
-# Of units times periods, and of units times cells: each number takes some 20 bytes.
+# Of rows times periods, cells or nuisances: each number takes some 20 bytes.
 MAX_TABLE_SIZE = 200_000_000
+_CROSS_SECTIONS = (
+    "If the rows are different people in each period, use sampling='cross_sections', "
+    "with the place or group that adopts as unit_column."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +28,13 @@ class Units:
 
     labels: pd.Index
     periods: pd.Index
-    rows: np.ndarray  # (units, periods): positions in the panel, or -1
-    outcomes: np.ndarray  # the same shape, NaN where absent
+    rows: np.ndarray  # (units, periods): the position of a row in the data, or -1
+    present: np.ndarray  # the same shape
     adoption: np.ndarray  # the first period seen treated; for never, len(periods)
-    variables: dict[str, np.ndarray]  # the others, such as groups
+    is_undated: np.ndarray  # it adopts, but is absent in the base period
     unit_of_row: np.ndarray  # -1 for a row that is left out
+    period_of_row: np.ndarray
     always_treated: pd.Index
-    n_with_varying_weight: int
-
-    @property
-    def sample(self) -> Sample:
-        weights, groups = map(self.variables.get, ["sample_weight", "groups"])
-        return Sample.of(self.outcomes, self.adoption, weights, groups)
 
 
 def find_columns(data: Dataset, unit: Any, time: Any) -> list[int]:
@@ -55,56 +53,95 @@ def find_columns(data: Dataset, unit: Any, time: Any) -> list[int]:
 
 
 def read_units(
-    data: Dataset, columns: Sequence[int], periods: pd.Index | None = None
+    data: Dataset,
+    columns: Sequence[int],
+    is_panel: bool,
+    anticipation: int,
+    periods: pd.Index | None = None,
 ) -> Units:
     """`columns` hold the unit and the time. A row without weight counts as absent."""
-    given = dict(data.variables)
-    check_complete("y", given["y"])
-    y, treated = given.pop("y"), _as_switch(given.pop("treatment"))
-    weights = given.pop("sample_weight", None)
-    unit_column, time_column = (containers.get_column(data.X, p) for p in columns)
-    used = np.arange(data.n_rows) if weights is None else np.flatnonzero(weights)
-    unit, labels = _sorted_units(unit_column)
-    period, periods = _period_numbers(time_column, used, periods)
-    rows = _row_table(used, unit[used], period, labels, periods)
-    present = rows >= 0
-    is_on = treated[rows] & present
-    adoption = np.where(is_on.any(axis=1), is_on.argmax(axis=1), len(periods))
-    is_off = present & ~is_on
+    check_complete("y", data.variables["y"])
+    if np.ndim(data.variables.get("groups", 0)) > 1:
+        raise ValueError(
+            "DifferenceInDifferences takes no two-way groups. Its differences remove "
+            "the periods' common shocks, so pass one column, such as the state."
+        )
+    treated = _as_switch(data.variables["treatment"])
+    used = np.flatnonzero(data.variables.get("sample_weight", np.ones(data.n_rows)))
+    unit, labels = _sorted_units(containers.get_column(data.X, columns[0]))
+    time = containers.get_column(data.X, columns[1])
+    period, periods = _period_numbers(time, used, periods)
+    check_table_size(len(labels), "unit", len(periods), "period")
+    rows = np.full((len(labels), len(periods)), -1)
+    rows[unit[used], period[used]] = used
+    last = rows[unit[used], period[used]]  # of the rows that share a unit and period
+    if (bad := used[last != used if is_panel else treated[last] != treated[used]]).size:
+        _refuse_rows(labels[unit[bad[0]]], periods[period[bad[0]]], len(bad), is_panel)
+    present, steps = rows >= 0, np.arange(len(periods))
+    if len(periods) > 1 and present.sum(axis=1).max() == 1:
+        raise ValueError(
+            f"Each unit is seen in only one period, so none changes. {_CROSS_SECTIONS}"
+        )
+    is_on, is_off = treated[rows] & present, ~treated[rows] & present
+    adopts = is_on.any(axis=1)
+    adoption = np.where(adopts, is_on.argmax(axis=1), len(periods))
     _check_stays_on(is_off, adoption, labels, periods)
-    kept = is_off.any(axis=1)
-    always_treated = labels[~kept & present.any(axis=1)]
+    # A unit may have adopted right after it was last seen untreated.
+    earliest = (is_off * (steps + 1)).max(axis=1)
+    unaffected = present & (
+        (steps < earliest[:, None] - anticipation) | ~adopts[:, None]
+    )
+    kept = unaffected.any(axis=1)
     if not kept.any():
         raise ValueError(
             "Every unit is treated whenever it is observed, so none has a change to "
-            "compare. The treatment must be 0 in the periods before adoption."
+            "compare. The treatment must be 0 in the periods before adoption"
+            + f", and in more of them than anticipation={anticipation}"
+            * bool(anticipation)
+            + "."
         )
-    rows, present, labels = rows[kept], present[kept], labels[kept]
-    unit_of_row = np.where(kept, np.cumsum(kept) - 1, -1)[unit]
-    variables = {n: per_unit(n, v, unit_of_row, labels) for n, v in given.items()}
-    n_varying = 0
-    if weights is not None:
-        table = np.where(present, weights[rows], np.nan)
-        means = np.nanmean(table, axis=1)
-        n_varying = int((np.nanmax(table, axis=1) > means * (1 + 1e-9)).sum())
-        variables["sample_weight"] = means / means.mean()
+    base = np.maximum(adoption - 1 - anticipation, 0)
+    is_undated = adopts & ~unaffected[np.arange(len(labels)), base]
     return Units(
-        labels,
+        labels[kept],
         periods,
-        rows,
-        np.where(present, y[rows].astype(float), np.nan),
+        rows[kept],
+        np.where(is_undated[:, None], unaffected, present)[kept],
         adoption[kept],
-        variables,
-        unit_of_row,
-        always_treated,
-        n_varying,
+        is_undated[kept],
+        np.where(kept, np.cumsum(kept) - 1, -1)[unit],
+        period,
+        labels[~kept & present.any(axis=1)],
     )
 
 
-def check_table_size(n_units: int, n_columns: int, noun: str) -> None:
-    if n_units * n_columns > MAX_TABLE_SIZE:
+def sample_variables(
+    data: Dataset, units: Units, is_panel: bool
+) -> dict[str, np.ndarray]:
+    """Return the variables of a `Sample`. In a panel, each unit becomes one row."""
+    variables, unit = dict(data.variables), units.unit_of_row
+    del variables["treatment"]
+    y, weights = variables.pop("y").astype(float), variables.pop("sample_weight", None)
+    if is_panel:
+        variables = {
+            n: per_unit(n, v, unit, units.labels) for n, v in variables.items()
+        }
+        variables["unit"], y = units.labels.to_numpy(), y[units.rows] * units.present
+        if weights is not None:
+            weights = np.mean(weights[units.rows], axis=1, where=units.rows >= 0)
+        unit = np.arange(len(y))
+    else:
+        variables["period"] = units.period_of_row
+    if weights is not None:
+        variables["sample_weight"] = weights / weights.mean()
+    present = units.present[unit] & (unit >= 0)[:, None]
+    return variables | {"y": y, "cohort": units.adoption[unit], "present": present}
+
+
+def check_table_size(n_rows: int, row: str, n_columns: int, column: str) -> None:
+    if n_rows * n_columns > MAX_TABLE_SIZE:
         raise ValueError(
-            f"The panel has {counted(n_units, 'unit')} and {counted(n_columns, noun)}, "
+            f"The data has {counted(n_rows, row)} and {counted(n_columns, column)}, "
             f"and the limit for their product is {MAX_TABLE_SIZE:,}. Use longer "
             "periods, such as quarters instead of days."
         )
@@ -124,7 +161,7 @@ def _as_switch(treatment: np.ndarray) -> np.ndarray:
 
 def _sorted_units(column: Any) -> tuple[np.ndarray, pd.Index]:
     """Sort, so that the folds do not depend on the order of the rows."""
-    codes, labels = factorise(column, "unit_column")
+    codes, labels = read_identifiers("unit_column", column)
     try:
         order = labels.argsort()
     except TypeError:
@@ -137,37 +174,31 @@ def _sorted_units(column: Any) -> tuple[np.ndarray, pd.Index]:
 def _period_numbers(
     column: Any, used: np.ndarray, periods: pd.Index | None
 ) -> tuple[np.ndarray, pd.Index]:
-    codes, levels = factorise(column, "time_column")
+    codes, levels = read_identifiers("time_column", column)
     found = levels[np.bincount(codes[used], minlength=len(levels)) > 0]
     if periods is None:
-        periods = periods_in_order(column)
+        periods = periods_in_order(levels, containers.ordered_categories(column))
         periods = periods[periods.isin(found)]
     if len(unknown := found[~found.isin(periods)]):
         raise ValueError(
             f"time_column has periods that it did not have in fit: {listing(unknown)}. "
             "In a search, split by unit, with cv=GroupKFold() and groups."
         )
-    return periods.get_indexer(levels)[codes[used]], periods
+    return periods.get_indexer(levels)[codes], periods
 
 
-def _row_table(
-    used: np.ndarray,
-    unit: np.ndarray,
-    period: np.ndarray,
-    labels: pd.Index,
-    periods: pd.Index,
-) -> np.ndarray:
-    check_table_size(len(labels), len(periods), "period")
-    rows = np.full((len(labels), len(periods)), -1)
-    rows[unit, period] = used
-    if (repeated := np.flatnonzero(rows[unit, period] != used)).size:
-        first = repeated[0]
+def _refuse_rows(unit: object, period: object, count: int, is_panel: bool) -> None:
+    if is_panel:
         raise ValueError(
-            f"The unit {quote(labels[unit[first]])} has more than one row for the "
-            f"period {quote(periods[period[first]])}; {counted(len(repeated), 'row')} "
-            "in all repeat a unit and period. Drop the duplicates, or average them."
+            f"The unit {quote(unit)} has more than one row for the period "
+            f"{quote(period)}; {counted(count, 'row')} in all repeat a unit and "
+            f"period. Drop the duplicates, or average them. {_CROSS_SECTIONS}"
         )
-    return rows
+    raise ValueError(
+        f"The treatment differs between the rows of the unit {quote(unit)} in the "
+        f"period {quote(period)}. unit_column must be the place or group that adopts, "
+        "and the treatment 1 in all of its rows from then on."
+    )
 
 
 def _check_stays_on(

@@ -161,6 +161,8 @@ def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -
     """Return the mean over the responses of their panel models' mean R²."""
     repetitions, state = kept_panels(estimator), estimator._state
     interfaces, paths = state["readouts"], state["representatives"]
+    if not interfaces:  # the R² of having no model
+        return 0.0
     rated = {name: own for name, own in interfaces.items() if own["response"]}
     if not rated:
         raise ValueError(

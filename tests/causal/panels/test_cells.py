@@ -114,8 +114,9 @@ def test_cells_with_the_same_units_share_a_propensity(comparison, n_propensities
 def test_clusters_add_up_their_units_influence():
     alone = differences().fit(BARE)
     clustered = differences().fit(BARE, groups=BARE.unit // 4)
-    sums = alone.event_study().influence[0].reshape(60, 4, -1).sum(axis=1)
+    sums = clustered.event_study().influence[0].reshape(60, 4, -1).sum(axis=1)
     np.testing.assert_allclose(clustered.event_study().stderr, np.hypot.reduce(sums))
+    assert (clustered.event_study().df < 60).all()
     assert (clustered.folds_.reshape(60, 4).std(axis=1) == 0).all()
     assert_same(differences().fit(BARE, groups=BARE.unit), alone)
 
@@ -194,21 +195,37 @@ def test_a_subgroups_effect_compares_its_own_units():
     for name in ("north", "south"):
         alone = differences().fit(BARE[region == name])
         assert found.estimate[name] == pytest.approx(alone.estimate_)
-        assert found.stderr[name] == pytest.approx(alone.stderr_)
+        # The correction for few units has (G - 1) / G, where G counts all subgroups.
+        centring = np.sqrt((1 - 1 / 240) / (1 - 1 / len(alone.units_)))
+        factor = centring if np.isfinite(found.df[name]) else 1
+        assert found.stderr[name] == pytest.approx(alone.stderr_ * factor)
 
 
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
         (PANEL.period, "labels changes within the unit 0"),
-        (PANEL.unit < 3, "True has only 3 units"),
         (PANEL.groupby("unit").d.transform("max"), "0 has no treated unit"),
-        (PANEL.groupby("unit").d.transform("sum") != 3, "no untreated one"),
     ],
 )
 def test_a_subgroup_that_cannot_stand_alone_is_refused(labels, message):
     with pytest.raises(ValueError, match=message):
         differences().fit(BARE).effects_by(labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (PANEL.unit < 3, "True has only 3 units"),
+        (PANEL.groupby("unit").d.transform("sum") == 3, "True has .* no untreated one"),
+    ],
+)
+def test_such_a_subgroup_beside_a_sound_one_is_nan(labels, message):
+    with pytest.warns(CrossFitWarning, match=message):
+        found = differences().fit(BARE).effects_by(labels)
+    assert found.summary().loc[True].isna().all()
+    alone = differences().fit(BARE[~labels])
+    assert found.estimate[False] == pytest.approx(alone.estimate_)
 
 
 def test_the_propensities_balance_the_features_of_the_last_untreated_period():

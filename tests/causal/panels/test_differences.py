@@ -13,12 +13,18 @@ from sklearn import clone, config_context
 from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, StratifiedKFold
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    ShuffleSplit,
+    StratifiedKFold,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import ExtraTreeRegressor
 
-from sklearn_crossfit import CrossFitWarning, PartiallyLinear, crossfit_multi
+from sklearn_crossfit import CrossFitWarning, PartiallyLinear, TimeFolds, crossfit_multi
 from tests.causal.panels.parts import assert_same, differences, quietly, staggered
 from tests.estimators.catalogue import QuickClassifier
 
@@ -171,11 +177,27 @@ def test_groups_may_not_split_a_unit():
         differences().fit(PANEL, groups=PANEL.period)
 
 
+@pytest.mark.parametrize(
+    "cv", [TimeFolds(3), ShuffleSplit(1, test_size=0.5, random_state=0)]
+)
+def test_splits_by_time_or_with_untested_rows_are_refused(cv):
+    with pytest.raises(ValueError, match="Each cell compares all of its units"):
+        differences(cv=cv, n_folds=None).fit(PANEL)
+
+
+def test_two_way_groups_are_refused(clean):
+    with pytest.raises(ValueError, match="no two-way groups"):
+        differences().fit(PANEL, groups=PANEL[["unit", "period"]])
+    one_column = differences(cv=clean.folds_).fit(PANEL, groups=PANEL[["unit"]])
+    assert_same(one_column, clean)
+
+
 def test_a_projection_is_refused_with_the_alternative(clean):
     with pytest.raises(ValueError, match="Use effects_by"):
         clean.project(PANEL[["x"]])
 
 
+@pytest.mark.filterwarnings("ignore:The estimate is likely biased")
 def test_in_a_batch_each_method_is_as_alone_and_equal_fits_run_once():
     columns = {"outcome_column": "y", "treatment_column": "d", "n_folds": 3}
     tree = ExtraTreeRegressor(max_depth=2), QuickClassifier()
@@ -203,6 +225,11 @@ def test_a_search_finds_the_better_outcome_model(routing):
     with config_context(enable_metadata_routing=routing):
         search.fit(staggered(), groups=staggered().unit)
     assert search.best_params_ == {"outcome_model__alpha": 1}
+
+
+def test_without_features_the_score_is_that_of_no_model():
+    bare = PANEL.drop(columns="x")
+    assert differences().fit(bare).score(bare) == 0
 
 
 def test_a_pickle_holds_public_classes_and_answers_the_same(clean):
