@@ -132,8 +132,8 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", CrossFitWarning)
     print(f"Coverage of 95% intervals, in % of {options.datasets} data sets")
-    for number, name in enumerate(options.designs):
-        design = DESIGNS[name]
+    for name in options.designs:
+        design, number = DESIGNS[name], list(DESIGNS).index(name)
         truth = population_values(design)
         if design.is_learnt:  # a learnt rule's policy_gain differs between data sets
             truth = truth.drop(["policy_gain", "gap policy_gain"])
