@@ -73,9 +73,9 @@ print(fifth, leads, sep="\n\n")
 report.at_share([0.1, 0.2, 0.4]).plot()
 
 # %%
-# A lottery for a fifth of the staff gains a fifth of the average effect. Whether the
-# model beats a simple rule is told by the interval of their difference, and not by
-# whether their own intervals overlap.
+# The model gains about twice as much as a lottery, but cannot be told from the rule
+# that goes by income. A lottery for a fifth must gain a fifth of the average effect.
+assert list(leads.summary()["p_value"] < 0.05) == [False, True]
 average = report.summary().loc[("model", "average"), "estimate"]
 assert np.isclose(fifth.estimate["lottery", 0.2], average / 5)
 
