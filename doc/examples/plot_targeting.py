@@ -3,9 +3,9 @@ From a search to a shipped predictor
 ====================================
 
 An employer can make a fifth of its staff eligible for a 401(k) plan, and wants to raise
-their net financial assets most. This example tunes a ``Pipeline``, values its ranking at
-that budget on other people, and saves a predictor that a fresh process loads. The data
-are from the 1991 Survey of Income and Program Participation (Abadie 2003).
+their net financial assets most. This example tunes a ``Pipeline``, values its ranking
+at that budget on other people, and saves a predictor that a fresh process loads. The
+data are from the 1991 Survey of Income and Program Participation (Abadie 2003).
 """
 
 import pickle
@@ -30,8 +30,8 @@ data["nettfa"] = data["nettfa"].clip(-100, 100)
 learning, testing = train_test_split(data, test_size=0.5, random_state=0)
 
 # %%
-# The search chooses the effect model's penalty. ``EffectScorer`` rates effects, where an
-# ordinary ``scoring=`` would compare them with outcomes. Metadata routing takes the
+# The search chooses the effect model's penalty. ``EffectScorer`` rates effects, where
+# an ordinary ``scoring=`` would compare them with outcomes. Metadata routing takes the
 # treatment through, so that the finished pipeline needs only the features.
 models = {
     "outcome_model": make_pipeline(StandardScaler(), PolynomialFeatures(), Ridge(100)),

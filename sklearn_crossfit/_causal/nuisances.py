@@ -25,7 +25,9 @@ def _learner(
         )
     learner = default() if model is None else model
     inner = final_estimator(learner)
-    if hasattr(inner, "transform") and not hasattr(type(inner), "predict"):
+    # Stacking hides its predict until it is fitted, but its class has one.
+    predicts = hasattr(type(inner), "predict") or hasattr(inner, "predict")
+    if hasattr(inner, "transform") and not (predicts or is_classifier(inner)):
         cure = "Pass a regressor or a classifier, or a Pipeline that ends in one."
         raise TypeError(f"{no_method(parameter, learner, 'predict')} {cure}")
     if coding.has_features:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -72,25 +73,33 @@ class CrossFitClassifier(ClassifierMixin, UserPredictor):
     """
 
     def specify(self, data: Dataset | None) -> Method:
+        method = super().specify(data)
         if data is not None:
             self.classes_ = _classes_of(data)
-        return super().specify(data)
-
-    def _target(self) -> Any:
         if self.target is not None or len(self.nuisances) > 1:
-            return super()._target()
+            return method
         ((name, value),) = self.nuisances.items()
         sole = as_nuisance(value)
-        if (
-            isinstance(response := getattr(sole, "response", "y"), str)
-            and response != "y"
-        ):
+        response, learner = (
+            getattr(sole, "response", "y"),
+            getattr(sole, "estimator", None),
+        )
+        if isinstance(response, str) and response != "y":
             raise ValueError(
                 f"The classes are those of y, but nuisance {name!r} predicts "
                 f"{response!r}. Pass that as y, or write a target."
             )
-        gives_labels = getattr(sole, "method", None) == "predict"
-        return self._votes if gives_labels and is_classifier(sole.estimator) else None
+        is_frozen = isinstance(learner, FrozenEstimator)
+        known = getattr(learner, "classes_", None) if data and is_frozen else None
+        if known is not None and not np.array_equal(known, self.classes_):
+            raise ValueError(
+                f"The frozen classifier knows the classes {listing(known)}, but y has "
+                f"{listing(self.classes_)}. Code y as it was in that classifier's fit."
+            )
+        gives_labels = getattr(sole, "method", "") == "predict" and is_classifier(
+            learner
+        )
+        return replace(method, target=self._votes) if gives_labels else method
 
     # Pickles hold the name of a predictor's target.
     def _votes(self, **predictions: np.ndarray) -> np.ndarray:
@@ -201,38 +210,27 @@ class CrossFitClassifier(ClassifierMixin, UserPredictor):
         return np.asarray(self.classes_[probabilities.argmax(axis=1)])
 
     def score(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        treatment: Any = None,
-        groups: Any = None,
-        **variables: Any,
+        self, X: Any, y: Any = None, sample_weight: Any = None, **variables: Any
     ) -> float:
         """Return the accuracy of ``predict``.
 
         Parameters
         ----------
-        X, y, sample_weight, treatment, groups, **variables
+        X, y, sample_weight, **variables
             As in ``fit``.
 
         Returns
         -------
         float
         """
-        given = variables | {"treatment": treatment, "groups": groups}
         data = self.read(X, y=y, sample_weight=sample_weight)
         if (labels := data.variables.get("y")) is None:
             raise ValueError(missing_variable("score", "y", ""))
         check_complete("y", labels, self._state["has_missing_y"])
-        kept, weights = ~missing_rows(labels), data.variables.get("sample_weight")
+        kept, predicted = ~missing_rows(labels), self.predict(X, **variables)
+        weights = data.variables.get("sample_weight", np.ones(data.n_rows))[kept]
         return float(
-            accuracy_score(
-                labels[kept],
-                self.predict(X, **given)[kept],
-                sample_weight=None if weights is None else weights[kept],
-            )
+            accuracy_score(labels[kept], predicted[kept], sample_weight=weights)
         )
 
 

@@ -10,6 +10,7 @@ from scipy.stats import mode
 from sklearn import config_context
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import StackingClassifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import (
     PredefinedSplit,
     TunedThresholdClassifierCV,
@@ -34,6 +35,7 @@ TWO = np.where(CODES < 2, "stays", "leaves")
 FOLDS = np.arange(240) % 3
 TREE = DecisionTreeClassifier()
 LABELS = Nuisance(TREE, method="predict")
+FROZEN = FrozenEstimator(GaussianNB().fit(X, TWO))
 
 
 def classifier(target=None, graph=None, **options):
@@ -117,6 +119,7 @@ def test_a_learner_of_labels_gives_shares_of_the_votes():
         (classifier(lambda p: p[:, 0]), WORDS, "each of the classes 'ash'"),
         (classifier(graph={"p": QuickRegressor()}), CODES == 0, "from 0 to 1"),
         (classifier(graph={"p": Nuisance(TREE, response="z")}), TWO, "predicts 'z'"),
+        (classifier(graph={"p": FROZEN}), CODES < 2, "knows the classes 'leaves'"),
         (classifier(), X[:, 0], "Unknown label type"),
         (classifier(), 0 * CODES, "only one class"),
         (classifier(), None, "requires y"),
@@ -136,7 +139,7 @@ def test_a_row_that_is_never_tested_has_no_probability_and_no_label():
         model.fit_predict(X, WORDS)
 
 
-@pytest.mark.parametrize("target", [None, lambda p: p, lambda p: {"p": p**2}])
+@pytest.mark.parametrize("target", [None, lambda p: p, lambda p: {"p": p + 0}])
 def test_medians_of_probabilities_are_rescaled_to_sum_to_one(target):
     model = predictor(target, TREE, n_repeats=3, n_folds=2)
     assert_allclose(model.fit_predict(X, CODES).sum(axis=1), 1)

@@ -1,5 +1,6 @@
 """The copy that keeps only what prediction needs."""
 
+import gzip
 import pickle
 
 import numpy as np
@@ -30,6 +31,7 @@ from tests.estimators.catalogue import (
     build,
     sample,
 )
+from tests.stored.samples import sample_path
 
 X, y, d, _ = sample()
 
@@ -189,3 +191,18 @@ def test_sharing_new_rows_between_panels_changes_no_prediction(learner):
     ]
     assert_array_equal(model.predict(new), np.mean(expected, axis=0))
     assert_array_equal(new, X[:4])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_predictor_that_an_earlier_release_stored_can_be_stripped(version):
+    stored, _ = pickle.loads(gzip.decompress(sample_path(version).read_bytes()))
+    predictors = [own for own in stored.values() if hasattr(own, "for_prediction")]
+    assert predictors
+    for model in predictors:
+        rows = np.random.default_rng(0).normal(size=(4, model.n_features_in_))
+        if hasattr(model, "feature_names_in_"):
+            rows = pd.DataFrame(rows, columns=model.feature_names_in_)
+        copy = shipped(model)
+        assert_array_equal(outputs(copy, rows), outputs(model, rows))
+        assert len(pickle.dumps(copy)) < len(pickle.dumps(model))

@@ -10,6 +10,7 @@ from sklearn.pipeline import Pipeline
 
 from ..._data import containers
 from ..._data.dataset import Dataset, training_data
+from ..._learners import is_search
 from ..._requests import request_unset
 from ..meta_learners.base import MetaLearner
 from ..meta_learners.candidates import without_copies
@@ -25,14 +26,10 @@ def layers(learner: Any) -> list[Any]:
             found.append(last.estimator)
         elif isinstance(last, Pipeline):
             found.append(last[-1])
-        elif _is_search(last):
+        elif is_search(last):
             found.append(last.best_estimator_ if is_frozen else last.estimator)
         else:
             return found
-
-
-def _is_search(layer: Any) -> bool:
-    return all(hasattr(layer, name) for name in ("estimator", "scoring", "refit"))
 
 
 def read_data(learner: Any, X: Any, given: Mapping[str, Any]) -> Dataset:
@@ -96,11 +93,7 @@ def fit_and_predict(
     y, wrappers = keywords.pop("y", None), layers(learner)[:-1]
     pipelines = [wrapper for wrapper in wrappers if isinstance(wrapper, Pipeline)]
     routes = get_config()["enable_metadata_routing"]
-    if (
-        not routes
-        and any(map(_is_search, wrappers))
-        and {*keywords} - {"sample_weight"}
-    ):
+    if not routes and any(map(is_search, wrappers)) and {*keywords} - {"sample_weight"}:
         # Only routing takes a treatment to a search's scorer, or groups to its learner.
         # The preprocessing stays unweighted, as it is without routing.
         routes = True

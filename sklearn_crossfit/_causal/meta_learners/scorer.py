@@ -214,7 +214,7 @@ class EffectScorer(WeightedScorerMixin):
                 f"EffectScorer needs {counted(n_effects, 'effect')} per row; predict "
                 f"gave shape {np.shape(variables['effect'])}."
             )
-        if np.ndim(variables.get("groups")) == 2:  # its own folds need only one way
+        if np.ndim(variables.get("groups", ())) == 2:  # its own folds need only one way
             variables["groups"] = variables["groups"][:, 0]
         n_folds = _fold_count(variables, arms)
         losses = _Yardstick(self, arms, n_folds).fit_predict(data.X, **variables)

@@ -10,27 +10,25 @@ from ..._inference.aggregation import combine
 from ..spec.settings import Aggregator
 from ..training.prediction import ModelInterface, check_one_per_row
 
-# Adjacent columns of a target's value: how many, and what they hold. A number says that
-# each run of so many may be the probabilities of all classes; 1 is for plain amounts.
-Block = tuple[int, int | Literal["labels"]]
+# What some columns hold. A number says that each run of so many may be the
+# probabilities of all classes, so 1 is for plain amounts.
+Kind = int | Literal["labels"]
+Block = tuple[int, Kind]  # adjacent columns of a target's value: how many, and of what
 
 
 def gives_labels(interface: ModelInterface) -> bool:
     return interface.get("is_classifier", False) and interface["method"] == "predict"
 
 
-def block_of(interface: ModelInterface | None, values: np.ndarray) -> Block:
-    """Describe a nuisance's own output; with None, values derived from some."""
-    width = values.size // len(values)
-    if interface is None:
-        return width, values.shape[-1] if values.ndim > 1 else 1
+def kind_of(interface: ModelInterface, values: np.ndarray) -> Kind:
+    """Tell what a classifier's own output holds."""
     if gives_labels(interface):
-        return width, "labels"
-    n_other_axes = 1 + bool(interface["levels"]) + interface["columnwise"]
+        return "labels"
     has_class_axis = (
-        interface["method"] == "predict_proba" and values.ndim > n_other_axes
+        values.ndim > 1 + bool(interface["levels"]) + interface["columnwise"]
     )
-    return width, values.shape[-1] if has_class_axis else 1
+    is_chance = interface["method"] == "predict_proba"
+    return int(values.shape[-1]) if is_chance and has_class_axis else 1
 
 
 def combine_rows(
@@ -45,9 +43,7 @@ def combine_rows(
     if all(kind == 1 for _, kind in blocks):
         return _average(aggregator, values)
     stacked = np.array(values).reshape(len(values), len(values[0]), -1)
-    parts = np.split(
-        stacked, np.cumsum([width for width, _ in blocks[:-1]], dtype=int), 2
-    )
+    parts = np.split(stacked, np.cumsum([width for width, _ in blocks])[:-1], axis=2)
     combined = [
         vote(part) if kind == "labels" else _keep_sum(aggregator, to_numpy(part), kind)
         for part, (_, kind) in zip(parts, blocks, strict=True)

@@ -90,11 +90,10 @@ def predict(
     """Evaluate a target on new rows, with the refitted model if it asks for that."""
     refitted, _ = estimator._fitted_state()["refit"] or (None, None)
     needs_only_X = target.names == (refitted,) and not (given or target.optional)
-    if needs_only_X and (chosen := _only_its_columns(estimator, X)):
+    if needs_only_X and (chosen := _only_features(estimator, X)):
         return _from_refit(estimator, target, *chosen)
-    data = gather(
-        estimator, X, given, _needs(estimator, target), target.optional, "predict"
-    )
+    needed = _needs(estimator, target)
+    data = gather(estimator, X, given, needed, target.optional, "predict")
     return evaluate(estimator, target, data)
 
 
@@ -127,25 +126,25 @@ def evaluate(estimator: BaseEstimator, target: Call, data: Dataset) -> np.ndarra
 def _from_refit(
     estimator: BaseEstimator, target: Call, interface: ModelInterface, data: Dataset
 ) -> np.ndarray:
-    (name, model), everyone = estimator._state["refit"], np.arange(data.n_rows)
-    predicted = {
-        name: predict_rows(interface, model, Rows(data, everyone), matrices={})
-    }
-    values, *_ = row_values(target, Rows(data, everyone, predicted), {name: interface})
+    (name, model), rows = estimator._state["refit"], Rows(data, np.arange(data.n_rows))
+    predicted = {name: predict_rows(interface, model, rows, matrices={})}
+    values = row_values(
+        target, Rows(data, rows.positions, predicted), {name: interface}
+    )[0]
     return values.astype(float, copy=False) if values.dtype.kind in "biuf" else values
 
 
-def _only_its_columns(
+def _only_features(
     estimator: BaseEstimator, X: Any
 ) -> tuple[ModelInterface, Dataset] | None:
-    """Read a frame that may hold only the columns which the refitted model sees."""
+    """Read X for a refit that needs nothing else. A frame may have only its columns."""
     state, labels = estimator._state, containers.column_labels(X)
     interface, schema = state["readouts"][state["refit"][0]].copy(), state["schema"]
     fitted, features = schema["labels"], interface["features"]
-    if features is None or interface["inputs"] or not (fitted and labels):
+    if interface["inputs"] or interface["predict"] or state["has_derived_features"]:
         return None
-    if labels == fitted or state["has_derived_features"]:
-        return None
+    if features is None or not (fitted and labels) or labels == fitted:
+        return interface, new_data(X, {}, schema, type(estimator).__name__, ())
     positions = feature_positions(schema)
     needed = [fitted[positions[feature]] for feature in features]
     if unclear := [label for label in needed if labels.count(label) != 1]:

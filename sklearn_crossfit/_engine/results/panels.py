@@ -1,5 +1,6 @@
 """The fitted graph of a panel, and running it on new rows."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any, TypedDict
 
@@ -13,7 +14,7 @@ from ..execution.jobs import AttemptResults, Job
 from ..spec.settings import Aggregator
 from ..spec.signatures import Call
 from ..training.prediction import ModelInterface, check_one_per_row, predict_rows
-from .combining import Block, block_of, combine_rows
+from .combining import Block, combine_rows, kind_of
 
 _CHUNK_ROWS = 2**16
 
@@ -92,16 +93,20 @@ def row_values(
     arguments = target.arguments(rows)
     given = target.private_function()(**arguments) if target.function else arguments[""]
     classifiers = [
-        (arguments[key], name)
+        (arguments[key], rows.predictions[name], interfaces[name])
         for key, name in target.required.items()
         if name in rows.predictions and interfaces[name].get("is_classifier")
     ]
 
     def block(part: Any) -> Block:
-        for argument, name in classifiers:
-            if part is argument and np.array_equal(part, rows.predictions[name]):
-                return block_of(interfaces[name], part)
-        return block_of(None, containers.to_numpy(part))
+        shape, kind = np.shape(part), 1
+        for argument, predicted, interface in classifiers:
+            own = kind_of(interface, predicted)
+            if part is argument and np.array_equal(part, predicted):
+                return math.prod(shape[1:]), own
+            if shape[1:] == (own,):  # such as a blend of two classifiers
+                kind = shape[1]
+        return math.prod(shape[1:]), kind
 
     parts, names = [given], None
     if isinstance(given, Mapping):

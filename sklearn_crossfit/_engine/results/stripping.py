@@ -23,9 +23,6 @@ _OF_THE_COLUMNS = {"feature_names_in_", "classes_", "_state"}
 def stripped_copy(estimator: BaseEstimator, asked: Collection[str]) -> Any:
     """Return a copy whose target, which asks for these names, predicts as before."""
     state = _stripped_state(estimator._state, kept_panels(estimator), asked)
-    models = [
-        step[1] for own in state["panels"] or () for p in own for step in p["steps"]
-    ]
     sizes = set(np.shape(vars(estimator).get("folds_"))[1:])
     sizes.add(estimator._state.get("n_given_rows", -1))
     dropped = {
@@ -35,12 +32,13 @@ def stripped_copy(estimator: BaseEstimator, asked: Collection[str]) -> Any:
     }
     twin = object.__new__(type(estimator))
     vars(twin).update({n: v for n, v in vars(estimator).items() if n not in dropped})
+    twin._state = state
+    models = [model for _, model, _ in kept_panels(twin)[0][0]["steps"]]
     for name, value in estimator.get_params(deep=False).items():
         setattr(twin, name, _unfitted(value, models))
     if _may_hold_folds(getattr(twin, "cv", None)):
         twin.cv = "dropped by for_prediction()"  # None would let a later fit pass
     state["dropped"] = sorted({*dropped, *state.get("dropped", ())})
-    twin._state = state
     return twin
 
 
