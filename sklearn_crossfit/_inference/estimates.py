@@ -360,28 +360,6 @@ class Estimates:
         return np.exp(values) if self._state["log"] else np.ones_like(values)
 
 
-def make_estimates(
-    estimates: np.ndarray,
-    influence: Sequence[np.ndarray],
-    names: Sequence[Hashable] | pd.Index,
-    clusters: np.ndarray | None = None,
-    aggregator: Aggregator = "median",
-    *,
-    quantity: str = "estimate",
-    along: pd.Index | None = None,
-) -> Estimates:
-    """Pool estimates of shape (R, k), with influence values of shape (R, n, k)."""
-    factors = influence_of(influence, clusters)
-    return assemble(
-        np.asarray(estimates),
-        factors,
-        names,
-        aggregator,
-        quantity=quantity,
-        along=along,
-    )
-
-
 def assemble(
     repeats: np.ndarray,
     influence: Influence,
