@@ -1,6 +1,7 @@
 """Finding the root of a score, in a way that no choice of units affects."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _CHANGE = 1e-5
 _SINGULAR = 1e-9
 # In standard errors: how near the root to aim, and what will do if rounding stops that.
 _AIM, _ENOUGH = 1e-9, 1e-4
+# A sum of steps need not reach zero.
+_ENOUGH_WITH_STEPS = 0.25
 
 
 class Root(NamedTuple):
@@ -43,9 +46,14 @@ def inverse_of(total: np.ndarray, size: np.ndarray, least: float) -> np.ndarray 
 
 
 def find_root(
-    psi: Psi, start: np.ndarray, weights: np.ndarray | None, max_steps: int = 200
+    psi: Psi,
+    derivative: Psi | None,
+    start: np.ndarray,
+    weights: np.ndarray | None,
+    max_steps: int = 200,
 ) -> Root | str:
-    """Solve by Newton's method, with each step shortened until it makes progress.
+    """Solve by Newton's method, with each step shortened until it makes progress, or
+    by bracketing if there is a `derivative` shaped like psi.
 
     Without a root, return the reason.
     """
@@ -60,13 +68,21 @@ def find_root(
                 f"The Score's psi is not finite at start={_written(start)}. Choose a "
                 "start at which it is, and look for a division by zero."
             )
+        if derivative and derivative(start).ndim == 2:
+            return _bracket_each(terms_at, derivative, start, weights)
+        enough = _ENOUGH_WITH_STEPS if derivative else _ENOUGH
         steps = _CHANGE * np.where(start == 0, 1, np.abs(start))
         floor = np.zeros(len(start))
         for _ in range(max_steps):
             scale = np.maximum(np.abs(terms).sum(axis=0), floor)
-            slope, size, diagonal = _derivative(
-                terms_at, theta, scale, steps, len(terms)
-            )
+            if derivative:
+                by_row = weighted(derivative(theta), weights)
+                slope, size = by_row.sum(axis=0), np.abs(by_row).sum(axis=0)
+                diagonal = by_row.diagonal(axis1=1, axis2=2)
+            else:
+                slope, size, diagonal = _derivative(
+                    terms_at, theta, scale, steps, len(terms)
+                )
             total, inverse = terms.sum(axis=0), inverse_of(slope, size, _SINGULAR)
             distance, solver = np.inf, inverse
             if solver is None:  # as it may well be at a start of zero
@@ -82,7 +98,7 @@ def find_root(
             done = exact or distance <= _AIM
             moved = None if done else _advance(terms_at, theta, terms, solver)
             if moved is None:
-                if inverse is not None and (done or distance <= _ENOUGH):
+                if inverse is not None and (done or distance <= enough):
                     return Root(theta, inverse, diagonal)
                 break
             theta, terms = moved
@@ -94,8 +110,62 @@ def find_root(
     return (
         f"The Score has no root that could be found from start={_written(start)}: the "
         f"search ended at {_written(theta)}, where {cause}. Check that a solution "
-        "exists and that psi is smooth in each parameter, or try another start."
+        "exists and that psi is smooth in each parameter, or try another start. A psi "
+        "with steps needs derivative=."
     )
+
+
+def _bracket_each(
+    psi: Psi, derivative: Psi, start: np.ndarray, weights: np.ndarray | None
+) -> Root | str:
+    """Solve equations that each involve only their own parameter."""
+    theta = start.copy()
+
+    def total(value: float, j: int) -> float:
+        theta[j] = value
+        return float(psi(theta)[:, j].sum())
+
+    for j in range(len(theta)):
+        before = psi(theta)
+        theta[j] = _sign_change(partial(total, j=j), start[j])
+        if np.isnan(theta[j]):
+            return (
+                "The Score has no root that could be found from "
+                f"start={_written(start)}: the sum of psi never changes its sign."
+            )
+        if np.delete(psi(theta) != before, j, axis=1).any():
+            return (
+                "An equation of the Score involves another's parameter, so its "
+                "derivative must have shape (n, k, k)."
+            )
+    slopes = weighted(derivative(theta), weights)
+    slope = slopes.sum(axis=0)
+    if (np.abs(slope) <= _SINGULAR * np.abs(slopes).sum(axis=0)).any():
+        return (
+            f"The Score's derivative sums to zero at the root, {_written(theta)}, so "
+            "there is no standard error. Smooth it over a wider band."
+        )
+    return Root(theta, np.diag(1 / slope), slopes)
+
+
+def _sign_change(function: Callable[[float], float], start: float) -> float:
+    """Return the first float past a change of sign, or NaN if none is found."""
+    ends = {np.sign(function(start)): start}
+    for distance in (abs(start) or 1) * 2.0 ** np.arange(-4, 200):
+        for point in (start - distance, start + distance):
+            ends.setdefault(np.sign(function(point)), point)
+        if 1 in ends and -1 in ends:
+            break
+    else:
+        return np.nan
+    (low, sign), (high, _) = sorted((ends[side], side) for side in (-1, 1))
+    for _ in range(200):
+        # Halving alone would never reach zero, where many outcomes have a step.
+        middle = 0.0 if low < 0 < high else (low + high) / 2
+        if middle in (low, high):
+            break
+        low, high = (middle, high) if function(middle) * sign > 0 else (low, middle)
+    return high
 
 
 def _advance(

@@ -1,4 +1,4 @@
-"""Scores that are smooth in the parameter, but not linear."""
+"""Scores that are not linear in the parameter."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._data.variables import check_finite
 from .names import check_names
 
 
 class Score:
-    """The per-row terms of any smooth score, as a function of the parameters.
+    """The per-row terms of any score, as a function of the parameters.
 
     A target that returns one gets standard errors. The engine pools the rows of all
     panels, solves ``sum(w * psi(theta)) = 0`` by Newton's method, and uses the sandwich
@@ -22,12 +23,23 @@ class Score:
     ----------
     psi : callable
         Maps ``theta``, shaped like ``start``, to the terms of the rows at hand: an
-        array of shape (n,) for one parameter, or (n, k) for k. It must not jump, as
-        the score of a quantile does.
+        array of shape (n,) for one parameter, or (n, k) for k. If it has steps, as
+        the score of a quantile does, it needs ``derivative``.
     start : float or array of shape (k,)
         Where the search begins.
     names : sequence, default=None
         The names of the parameters.
+    derivative : callable, default=None
+        Maps ``theta`` to each row's derivative of ``psi``, with any step smoothed by a
+        kernel. It takes the place of the numerical one. If it is shaped like ``psi``,
+        each equation may involve only its own parameter, which is found by bracketing.
+        With shape (n, k, k), by equation and then parameter, Newton's method solves
+        them together, to within a quarter of a standard error.
+
+    See Also
+    --------
+    LinearScore : For a score that is linear in the parameters.
+    QuantileTreatmentEffect : The ready-made effect on quantiles.
 
     Examples
     --------
@@ -58,12 +70,20 @@ class Score:
         psi: Callable[[Any], ArrayLike],
         start: ArrayLike,
         names: Sequence[Hashable] | None = None,
+        *,
+        derivative: Callable[[Any], ArrayLike] | None = None,
     ) -> None:
         if not callable(psi):
             raise TypeError(
                 "Score needs psi as a function of the parameters, such as "
                 f"lambda theta: y - theta; got {type(psi).__name__}."
             )
+        if not (derivative is None or callable(derivative)):
+            raise TypeError(
+                "Score needs derivative as a function of the parameters, like psi; got "
+                f"{type(derivative).__name__}."
+            )
+        self.derivative = derivative
         self.psi, self.start = psi, np.array(start, dtype=float)
         self.names = [names] if isinstance(names, str) else names
         if (
@@ -94,3 +114,18 @@ class Score:
                 "not sum or average them."
             )
         return terms.reshape(n_rows, k)
+
+    def _slopes(self, theta: np.ndarray, n_rows: int) -> np.ndarray:
+        """Return the stated derivative, with shape (n, k) or (n, k, k)."""
+        assert self.derivative is not None
+        k, point = len(theta), theta.copy() if self.start.ndim else theta[0]
+        slopes = np.asarray(self.derivative(point), dtype=float)
+        if k == 1 and slopes.shape[:1] == (slopes.size,):
+            slopes = slopes.reshape(-1, 1)
+        if slopes.shape not in ((n_rows, k), (n_rows, k, k)):
+            raise ValueError(
+                "The Score's derivative must return a value for each row, shaped like "
+                f"psi or {(n_rows, k, k)}; got {slopes.shape}. Do not average them."
+            )
+        check_finite("The Score's derivative", slopes)
+        return slopes

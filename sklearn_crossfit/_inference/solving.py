@@ -74,7 +74,7 @@ def solve_panels(
         for score, rows in zip(scores, positions, strict=True)
     ]
     if isinstance(scores[0], Score):
-        method = _solve_smooth
+        method = _solve_nonlinear
     else:
         method = _solve_together if scores[0]._is_joint() else _solve_separately
     estimate, terms, diagonal, by_panel = method(panels, n_rows, weights)
@@ -129,13 +129,13 @@ def _sum(terms: np.ndarray, n_rows: int, weights: np.ndarray | None) -> np.ndarr
 def _outline(score: LinearScore | Score) -> tuple[object, ...]:
     names = None if score.names is None else tuple(score.names)
     if isinstance(score, Score):
-        return names, score.start.shape
+        return names, score.start.shape, score.derivative is None
     stated = None if score.leverage is None else score.leverage.shape[1]
     return names, score._is_joint(), score.b.size // len(score.b), stated
 
 
 def _by_row(
-    parts: Iterable[np.ndarray], panels: list[_Panel], shape: tuple[int, int]
+    parts: Iterable[np.ndarray], panels: list[_Panel], shape: tuple[int, ...]
 ) -> np.ndarray:
     total, once = np.zeros(shape), sum(len(panel.rows) for panel in panels) == shape[0]
     for panel, part in zip(panels, parts, strict=True):
@@ -206,20 +206,27 @@ def _solve_together(
     return estimate, terms, diagonal, by_panel
 
 
-def _solve_smooth(
+def _solve_nonlinear(
     panels: list[_Panel], n_rows: int, weights: np.ndarray | None
 ) -> _Parts:
     def psi(theta: np.ndarray) -> np.ndarray:
         parts = (score._terms(theta, len(rows)) for score, rows, _ in panels)
         return _by_row(parts, panels, (n_rows, len(theta)))
 
+    def derivative(theta: np.ndarray) -> np.ndarray:
+        parts = [score._slopes(theta, len(rows)) for score, rows, _ in panels]
+        return _by_row(parts, panels, (n_rows, *parts[0].shape[1:]))
+
     def alone(panel: _Panel) -> np.ndarray:
-        own = partial(panel.score._terms, n_rows=len(panel.rows))
-        root = find_root(own, theta, panel.weights, max_steps=20)
+        score, n = panel.score, len(panel.rows)
+        slopes = score.derivative and partial(score._slopes, n_rows=n)
+        root = find_root(
+            partial(score._terms, n_rows=n), slopes, theta, panel.weights, 20
+        )
         return theta * np.nan if isinstance(root, str) else root.theta
 
     start = np.median([panel.score.start.ravel() for panel in panels], axis=0)
-    root = find_root(psi, start, weights)
+    root = find_root(psi, panels[0].score.derivative and derivative, start, weights)
     if isinstance(root, str):
         raise ValueError(root)
     theta, inverse, diagonal = root
