@@ -96,10 +96,11 @@ def wald(
         noise = stderrs(chained(influence, weights[:, None]))[:, 0]
         z = per_unit((weights * repeats).sum(axis=1), noise)
         statistic = float(over_repeats(z**2, aggregator))
-    return statistic, rank, _wald_p_value(statistic, rank, influence)
+    cure = "Choose or average a few with derive, or read summary(joint=True)."
+    return statistic, rank, wald_p_value(statistic, rank, influence, cure)
 
 
-def _wald_p_value(statistic: float, rank: int, influence: Influence) -> float:
+def wald_p_value(statistic: float, rank: int, influence: Influence, cure: str) -> float:
     """Refer the statistic to Hotelling's T², which allows for a noisy covariance."""
     each, n_units = effective_units(influence)
     is_many = each.min() >= MANY_UNITS and n_units >= 4 * rank**2
@@ -110,7 +111,7 @@ def _wald_p_value(statistic: float, rank: int, influence: Influence) -> float:
         raise ValueError(
             f"These estimates rest on only {n_units:.1f} effective units, too few to "
             f"test {counted(rank, 'restriction')} at once, which takes {2 * rank}. "
-            "Choose or average a few with derive, or read summary(joint=True)."
+            + cure
         )
     left = df - rank + 1
     return float(fdtrc(rank, left, statistic * left / (df * rank)))

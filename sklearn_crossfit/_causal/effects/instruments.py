@@ -7,10 +7,13 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from ..._data.dataset import Dataset
+from ..._inference.anderson_rubin import anderson_rubin_set
 from ..._inference.given import read_dependence
 from ..._inference.influence import influence_of
+from ..._inference.pooling import check_level
 from ..._inference.units import weighted
-from ..base import CausalEstimator
+from ..._messages import listing
+from ..base import CausalEstimator, Repetition
 from ..coding import Coding
 from ..formulas import dose_residuals, slopes
 
@@ -111,7 +114,7 @@ def weak_instrument(first_stage_f: float) -> str | None:
     return (
         f"Weak instrument: the first-stage F is {first_stage_f:.2f}, below {_WEAK_F}. "
         "The estimate may be badly biased and its interval too short. Find a stronger "
-        "instrument, or report the instrument's own effect."
+        "instrument. For one treatment, weak_instrument_set() is valid even so."
     )
 
 
@@ -126,6 +129,42 @@ class Instrumented(CausalEstimator):
         for own in measures["first_stage_f"]:
             old, new = (f"first-stage F is {f:.2f}" for f in (own, self._first_stage_f))
             self.warnings_: list[str] = [t.replace(old, new) for t in self.warnings_]
+
+    def weak_instrument_set(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """Return a confidence set that is valid however weak the instruments are.
+
+        It holds each effect at which the instruments do not significantly predict
+        ``y - effect * treatment``, by the robust test of Anderson and Rubin (1949), in
+        at least half of the repetitions. It needs a single treatment, and no new fit.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        list of tuple
+            Intervals ``(low, high)``, in order. Ends are infinite if the instruments
+            may not move the treatment at all. With several instruments the list may be
+            empty, which is evidence that they disagree about the effect.
+        """
+        check_level(level)
+        if len(names := self._coding.treatment.names) > 1:
+            raise ValueError(
+                f"weak_instrument_set needs one treatment; got {listing(names)}."
+            )
+        forms = (
+            (*self._reduced_form(own), own.get("sample_weight", np.ones(len(own["y"]))))
+            for own in self._repetitions()
+        )
+        return anderson_rubin_set(self.result_, forms, level)
+
+    def _reduced_form(
+        self, own: Repetition
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what to regress (outcome and treatment), on what, and the leverage."""
+        raise NotImplementedError
 
     @property
     def first_stage_f_(self) -> float:

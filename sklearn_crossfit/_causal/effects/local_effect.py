@@ -15,6 +15,7 @@ from ..._inference.linear_score import LinearScore
 from ..._messages import listing
 from ..._parameters import documented, keep_parameters
 from .. import nuisances
+from ..base import Repetition
 from ..coding import Coding
 from ..formulas import against_control, as_columns, doubly_robust, per_arm
 from ..overlap.checks import overlap_checks
@@ -218,6 +219,17 @@ class LocalAverageTreatmentEffect(Instrumented):
         if data is None:
             return coding
         return replace(coding, certain=certain_treatments(data, coding))
+
+    def _reduced_form(
+        self, own: Repetition
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The instrument's two effects are means, and so regressions on a constant."""
+        names = "y", "treatment", "instrument", "outcome", "propensity"
+        ones = np.ones((len(own["y"]), 1))
+        given = {name: own[name] for name in names}
+        given["uptake"] = own.get("uptake", ones[:, :0])  # absent under full compliance
+        score = late_score(**given, coding=self._coding, sample_weight=ones)
+        return np.hstack([score.b, -score.a]), ones, np.asarray(score.leverage).ravel()
 
     def _estimand(self) -> str:
         return "the average effect on compliers, whose treatment the instrument decides"

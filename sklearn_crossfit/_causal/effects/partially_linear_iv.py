@@ -12,6 +12,7 @@ from ..._inference.aggregation import Aggregator
 from ..._inference.linear_score import LinearScore
 from ..._parameters import documented, keep_parameters
 from .. import nuisances, reading
+from ..base import Repetition
 from ..formulas import dose_residuals, residual_score, slopes
 from ..overlap.variation import instrument_varies, treatment_varies
 from .instruments import (
@@ -152,6 +153,16 @@ class PartiallyLinearIV(Instrumented):
             all_rows=n_instruments > n_treatments,
             parameters=coding.parameter_names,
         )
+
+    def _reduced_form(
+        self, own: Repetition
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        treatment, instruments = (
+            dose_residuals(own[name], own[f"{name}_mean"], exposure.n_arms)
+            for name, exposure in self._coding.exposures.items()
+        )
+        values = np.column_stack([own["y"] - own["outcome"], treatment])
+        return values, instruments, np.ones(len(values))
 
     def _estimand(self) -> str:
         return "the treatment's instrumented coefficient in a partially linear model"
