@@ -50,6 +50,21 @@ def test_format_1_says_to_fit_again_for_what_it_never_stored():
     assert len(result["ate"].plot_overlap(Figure().subplots()).patches) == 4
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_later_follow_ups_work_or_say_to_fit_again():
+    first, second = (
+        pickle.loads(gzip.decompress(sample_path(v).read_bytes()))[0] for v in (1, 2)
+    )
+    for name in ("pliv", "late"):
+        with pytest.raises(ValueError, match="fit again"):
+            first[name].weak_instrument_set()
+        estimate, pieces = second[name].estimate_, second[name].weak_instrument_set()
+        assert any(low < estimate < high for low, high in pieces)
+    for result in (first, second):
+        with pytest.raises(ValueError, match="[Ff]it again"):
+            result["ate"].sensitivity_benchmark(0, None)
+
+
 @pytest.mark.parametrize("module", OLD_MODULES)
 def test_a_class_is_found_under_an_old_module_name_before_any_import(module):
     content = f"csklearn_crossfit.{module}\nLinearScore\n.".encode()

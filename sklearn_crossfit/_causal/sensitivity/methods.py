@@ -1,15 +1,22 @@
 """How much a confounder that is missing from X could change an estimate."""
 
-from collections.abc import Hashable, Iterable
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._data.containers import column_labels
+from ..._data.dataset import Dataset
 from ..._display.style import title
 from ..._inference.estimates import Estimates
-from ..._messages import quote, suggestion
+from ..._inference.pooling import over_repeats
+from ..._inference.row_scores import check_rows
+from ..._messages import CrossFitWarning, quote, suggestion
 from ..base import CausalEstimator
+from ..coding import encode, variables_to_keep
+from .benchmark import gain_statistics, without_features
 from .bounds import (
     Bounds,
     Moment,
@@ -26,6 +33,8 @@ _GRID_POINTS = 61
 
 class WithSensitivity(CausalEstimator):
     """An estimator whose bias from a missing confounder can be bounded."""
+
+    _had_groups: bool | None = None  # formats 1 and 2 do not say
 
     def sensitivity(
         self,
@@ -139,6 +148,80 @@ class WithSensitivity(CausalEstimator):
             null,
             ax,
         )
+
+    def sensitivity_benchmark(
+        self, columns: Any, X: Any, y: Any = None, **variables: Any
+    ) -> pd.DataFrame:
+        """Tell how strong a confounder would be if it were like some of the features.
+
+        This fits again without those columns, on the same folds, and compares the two
+        fits. The estimator itself does not change.
+
+        Parameters
+        ----------
+        columns : str, int or list
+            The columns of ``X`` to leave out together, by name or position.
+        X, y, **variables
+            The same as in ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            A row per effect. ``outcome_share``, ``treatment_share`` and ``rho`` are the
+            arguments of :meth:`sensitivity` for a confounder that adds as much to each
+            model as the columns do. A ``treatment_share`` of 1 puts no bound on the
+            bias. ``change`` is the estimate without the columns minus that with them.
+        """
+        index, given = self.result_.estimate.index, {"y": y, **variables}
+        self._check_training_rows(X, given)
+        short, X = without_features(self, columns, X)
+        with (
+            warnings.catch_warnings()
+        ):  # they are about an estimate that nobody reports
+            warnings.simplefilter("ignore", CrossFitWarning)
+            short.fit(X, **given)
+        if not np.array_equal(short.folds_, self.folds_):
+            raise ValueError(
+                "cv gave other splits than in fit. Set random_state, and fit again."
+            )
+        gains = gain_statistics(self._ingredients(), short._ingredients())
+        table = {n: over_repeats(own, self._aggregator) for n, own in gains.items()}
+        return pd.DataFrame(table, index).rename_axis(columns=self.caption_)
+
+    def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
+        """Also note whether there were groups, which a benchmark needs again."""
+        super().conclude(data, measures)
+        self._had_groups = "groups" in data.variables
+
+    def _check_training_rows(self, X: Any, given: dict[str, Any]) -> None:
+        if self._had_groups is None:
+            raise ValueError(
+                "An earlier release fitted this, and its models may differ from a new "
+                "fit's. Fit again."
+            )
+        kept = self._kept_variables()
+        check_rows("X", X, len(kept["y"]), self._index)
+        data = self.read(X, **dict.fromkeys(self.variable_columns()) | given)
+        found = variables_to_keep(encode(data, self._coding), self._coding)
+        is_same = {
+            n: np.array_equal(kept.get(n, ()), found.get(n, ())) for n in kept | found
+        }
+        is_same["groups"] = self._had_groups == ("groups" in data.variables)
+        is_same["X"] = column_labels(X) == self._schema["labels"]
+        for name in (name for name in is_same if not is_same[name]):
+            raise ValueError(
+                "sensitivity_benchmark needs the arguments that fit got, but "
+                f"{quote(name)} is missing or different."
+            )
+
+    def _ingredients(self) -> np.ndarray:
+        """Return the estimates, sigma² and nu², each by repetition and effect."""
+        repeats = np.asarray(self.repeat_estimates_).reshape(self.n_repeats_done_, -1)
+        pairs = zip(repeats, self._moments(), strict=True)
+        rows = [
+            np.broadcast_arrays(theta, s.value, nu.value) for theta, (s, nu) in pairs
+        ]
+        return np.stack(rows, axis=1)
 
     def _moments(self) -> Iterable[tuple[Moment, Moment]]:
         """Yield each repetition's mean squared residual and Riesz representer."""
