@@ -6,6 +6,7 @@ from ._causal.effects.average_effect import AverageTreatmentEffect
 from ._causal.effects.local_effect import LocalAverageTreatmentEffect
 from ._causal.effects.partially_linear import PartiallyLinear
 from ._causal.effects.partially_linear_iv import PartiallyLinearIV
+from ._causal.effects.quantile_effect import QuantileTreatmentEffect
 from ._causal.evaluation.evaluate import evaluate_effects
 from ._causal.evaluation.report import EffectReport
 from ._causal.meta_learners.dr_learner import DRLearner
@@ -57,6 +58,7 @@ __all__ = [
     "PartiallyLinear",
     "PartiallyLinearIV",
     "Plan",
+    "QuantileTreatmentEffect",
     "RLearner",
     "SLearner",
     "Score",

@@ -146,7 +146,7 @@ class CausalEstimator(BaseCrossFit):
             )
         may_be_missing = getattr(self, "missing", "error") != "error"
         coding = reading.read_outcome(
-            data, self.outcome_model, self._takes_several_outcomes, may_be_missing
+            data, self._model("outcome"), self._takes_several_outcomes, may_be_missing
         )
         return replace(
             coding,

@@ -40,7 +40,8 @@ class Dataset:
         Messages and the names of appended columns use them.
     events : frozenset of str
         The 0/1 variables that may be constant in a training window. A classifier then
-        predicts that constant, where a missing class would otherwise be a failure.
+        predicts that constant, where a missing class would otherwise be a failure. A
+        response that a function computes goes by the name of its nuisance.
     strata : ndarray or None
         Labels to stratify the default folds by. None is a discrete ``treatment``, or
         else the responses of the classifiers.

@@ -24,7 +24,7 @@ from .influence import (
     stderrs,
 )
 from .joint import max_t, wald
-from .names import as_index, crossed
+from .names import as_axis, as_index, crossed
 from .pooling import interval, pooled, summary_table
 from .units import degrees_of_freedom
 
@@ -166,14 +166,13 @@ class Estimates:
         names = first.index
         if not isinstance(names, pd.MultiIndex) and names.name is None:
             names = as_index(list(names))
-        is_axis = first.index.name is not None and names.dtype.kind in "iuf"
         return assemble(
             repeats,
             factors,
             names,
             aggregate_repeats,
             quantity="estimate" if first.name is None else str(first.name),
-            along=names if is_axis else None,
+            along=as_axis(first.index),
         )
 
     def __repr__(self) -> str:

@@ -12,6 +12,13 @@ def as_index(names: Sequence[Hashable] | pd.Index) -> pd.Index:
     return pd.Index(list(names), name="parameter", tupleize_cols=False)
 
 
+def as_axis(names: Sequence[Hashable] | pd.Index) -> pd.Index | None:
+    """Return the names if they are a numeric index with a name, to plot along."""
+    if not isinstance(names, pd.Index) or names.name is None:
+        return None
+    return names if names.dtype.kind in "iuf" else None
+
+
 def crossed(outer: pd.Index, parameters: pd.Index) -> pd.Index:
     """Name every parameter under each of `outer`; a single one needs no name."""
     if len(parameters) == 1:

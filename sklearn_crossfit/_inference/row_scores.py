@@ -11,6 +11,7 @@ from .._messages import counted, quote, warn
 from .aggregation import Aggregator
 from .estimates import Estimates, assemble
 from .influence import Influence, influence_of
+from .names import as_axis
 from .solving import Terms, influence_values, leverages
 
 
@@ -20,7 +21,7 @@ class RowScores(TypedDict):
     terms: list[Terms]  # by repetition
     estimates: np.ndarray  # (R, columns of the score)
     # Of the parameters to report, which are the first columns.
-    names: list[Hashable] | pd.MultiIndex
+    names: list[Hashable] | pd.Index
     weights: np.ndarray | None
     clusters: np.ndarray | None  # with `serial`, as in units.py
     serial: NotRequired[bool]
@@ -85,6 +86,7 @@ def parameters(scores: RowScores) -> Estimates:
         scores["names"],
         scores["aggregator"],
         note=scores["note"],
+        along=as_axis(scores["names"]),
     )
 
 

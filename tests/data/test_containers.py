@@ -1,7 +1,7 @@
 """X as people have it gives what its clean equivalent gives, in every estimator."""
 
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -152,9 +152,9 @@ def test_a_column_transformer_selects_text_and_categories_by_name(kind):
         remainder="passthrough",
     )
     dummies = pd.get_dummies(frame.drop(columns="d")).to_numpy(dtype=float)
-    options = (
-        {"n_folds": 2, "nested": False} if kind in ("X", "R", "DR") else {"n_folds": 2}
-    )
+    options = {"n_folds": 2}
+    if kind in ("X", "R", "DR", "QTE"):
+        options["nested"] = False
     found = fit(build(kind, *behind(encoder), column="d", **options), frame, y)
     expected = fit(build(kind, **options), dummies, y, treatment=d)
     for name, values in expected.oof_predictions_.items():
@@ -185,7 +185,9 @@ def test_native_categories_and_nan_go_by_value_in_fit_and_after(kind, library):
     )
     learners = boosters(library, **{leaf: 4}, **options)
     model = fit(build(kind, *learners), frame, outcome, treatment=d)
-    if hasattr(model, "estimate_"):
+    if kind == "QTE":  # whose score rates only the propensity
+        use = partial(model.predict_nuisance, "outcome")
+    elif hasattr(model, "estimate_"):
         use = lambda table: apply(model, table, outcome, treatment=d)  # noqa: E731
     else:
         use = getattr(model, "predict", None) or model.transform

@@ -130,7 +130,7 @@ def test_missing_values_name_the_variable_and_the_count(kind, case):
         fit(build(kind), X, **{"y": y, "treatment": d, name: values})
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "transformer"])
+@pytest.mark.parametrize("kind", [k for k in KINDS if k not in ("transformer", "QTE")])
 @pytest.mark.parametrize("case", ["y", "weights"])
 def test_missing_values_are_refused_in_score_too(kind, case):
     name, values = HOLES[case]

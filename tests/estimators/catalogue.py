@@ -17,6 +17,7 @@ from sklearn_crossfit import (
     Nuisance,
     PartiallyLinear,
     PartiallyLinearIV,
+    QuantileTreatmentEffect,
     RLearner,
     SLearner,
     TLearner,
@@ -26,7 +27,7 @@ from sklearn_crossfit import (
 USER_GRAPHS = ["estimate", "predict", "transformer"]
 LEARNERS = ["S", "T", "X", "R", "DR"]
 INSTRUMENTED = ["PLIV", "LATE"]
-DML = ["PL", "ATE", *INSTRUMENTED]
+DML = ["PL", "ATE", "QTE", *INSTRUMENTED]
 READY_MADE = [*LEARNERS, *DML]
 KINDS = [*USER_GRAPHS, *READY_MADE]
 
@@ -118,10 +119,12 @@ def build(kind, regressor=None, classifier=None, *, column=None, **options):
         "DR": (DRLearner, classifier, regressor),
         "PL": (PartiallyLinear, classifier),
         "ATE": (AverageTreatmentEffect, classifier),
+        "QTE": (QuantileTreatmentEffect, classifier),
         "PLIV": (PartiallyLinearIV, classifier, classifier),
         "LATE": (LocalAverageTreatmentEffect, classifier, classifier),
     }[kind]
-    return cls(regressor, *models, treatment_column=column, **options)
+    outcome_model = classifier if kind == "QTE" else regressor
+    return cls(outcome_model, *models, treatment_column=column, **options)
 
 
 def variables_for(estimator, **variables):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.naive_bayes import GaussianNB
 from sklearn.utils.estimator_checks import (
     check_sample_weight_equivalence_on_dense_data,
@@ -18,6 +18,7 @@ from sklearn_crossfit import (
     CrossFitTransformer,
     DRLearner,
     Nuisance,
+    QuantileTreatmentEffect,
     RLearner,
     SLearner,
     TLearner,
@@ -73,6 +74,10 @@ class AlternatingDR(Alternating, DRLearner):
     pass
 
 
+class AlternatingQuantile(Alternating, QuantileTreatmentEffect):
+    fit_predict = None
+
+
 class MeanResidual:
     def __call__(self, y, g, sample_weight=None):
         return np.average(y - g, weights=sample_weight, axis=0)
@@ -120,6 +125,26 @@ CHECKS = parametrize_with_checks(
 # scikit-learn 1.8 gives the cases as a generator, which pytest has deprecated.
 @pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_estimator_passes_check(estimator, check):
+    check(estimator)
+
+
+QUANTILE_CHECKS = parametrize_with_checks(
+    [
+        AlternatingQuantile(
+            LogisticRegression(), LogisticRegression(), cv=2, nested=False
+        )
+    ],
+    expected_failed_checks=lambda estimator: {
+        "check_estimators_empty_data_messages": "an experiment needs no features"
+    },
+    xfail_strict=True,
+)
+
+
+# The checks' outcomes are few and tied, which a quantile rightly warns of.
+@pytest.mark.filterwarnings("ignore::sklearn_crossfit.CrossFitWarning")
+@pytest.mark.parametrize(CHECKS.args[0], list(QUANTILE_CHECKS.args[1]), **CHECKS.kwargs)
+def test_the_quantile_effect_passes_check(estimator, check):
     check(estimator)
 
 

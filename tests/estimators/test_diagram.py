@@ -26,7 +26,7 @@ def test_the_diagram_shows_each_nuisance_and_its_learner(kind):
     before = estimator_html_repr(make_pipeline(model))
     after = estimator_html_repr(fit(model, X, y, treatment=d))
     for page in (before, after):
-        assert ">QuickRegressor<" in page
+        assert (">QuickClassifier<" if kind == "QTE" else ">QuickRegressor<") in page
         for name in model.oof_predictions_:
             assert f">{name}<" in page
 

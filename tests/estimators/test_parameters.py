@@ -120,7 +120,7 @@ def test_tags_follow_the_learners(kind):
     assert (linear.sparse, linear.allow_nan) == (True, False)
     mixed = build(kind, HistGradientBoostingRegressor(), LogisticRegression())
     tags = get_tags(mixed).input_tags
-    assert (tags.sparse, tags.allow_nan) == (False, kind in ("S", "T"))
+    assert (tags.sparse, tags.allow_nan) == (kind == "QTE", kind in ("S", "T"))
 
 
 def test_the_default_models_declare_that_they_take_missing_values():

@@ -39,11 +39,12 @@ def estimate_attributes(job: Job) -> dict[str, Any]:
     }
 
 
-def _parameter_names(job: Job) -> list[Hashable] | pd.MultiIndex:
+def _parameter_names(job: Job) -> list[Hashable] | pd.Index:
     """Name the parameters to report, which are the first columns of the score."""
     names, done = job.method.declared.parameters, job.finished
     if names is not None:
-        return names if isinstance(names, pd.MultiIndex) else list(names)
+        is_kept = isinstance(names, pd.Index) and (names.nlevels > 1 or names.name)
+        return names if is_kept else list(names)
     if not done:
         return ["estimate"]
     k = len(done[0].solved.solution.estimate)

@@ -51,9 +51,11 @@ def summary(estimator: BaseEstimator, level: float, joint: bool) -> pd.DataFrame
     if joint and len(names) > 1 and not np.isnan(stderr).all():
         return parameters(scores_of(estimator)).summary(level, joint)
     index = getattr(getattr(estimator, "stderr_", None), "index", None)
-    is_nested = isinstance(index, pd.MultiIndex) and all(index.names)
+    if index is None and (scores := estimator._state["scores"]):
+        index = scores["names"]
+    is_named = isinstance(index, pd.Index) and all(index.names)
     table = summary_table(
-        index if is_nested else as_index(names),
+        index if is_named else as_index(names),
         estimate,
         stderr,
         level,

@@ -36,9 +36,10 @@ class Method:
     all_rows : bool, default=False
         If true, a target that returns a :class:`LinearScore` is called once, with all
         rows and their out-of-fold predictions, and not once for each panel.
-    parameters : sequence or pandas.MultiIndex, default=None
+    parameters : sequence or pandas.Index, default=None
         The names of the parameters, or of a predictor's columns. A score may have
         further columns after these, for :meth:`BaseCrossFit.auxiliary_estimates`.
+        A numeric index with a name is the horizontal axis of :meth:`Estimates.plot`.
     refit : str, default=None
         In predict mode, the target's only nuisance. It is then trained once more, on
         all rows and with out-of-fold inputs, and ``predict`` uses that fit alone.
@@ -72,6 +73,6 @@ class Method:
     checks: Sequence[Callable[..., str | None]] = ()
     measures: Mapping[str, Callable[..., Any]] | None = None
     all_rows: bool = False
-    parameters: Sequence[Hashable] | pd.MultiIndex | None = None
+    parameters: Sequence[Hashable] | pd.Index | None = None
     refit: str | None = None
     refused_splits: Mapping[str, str] | None = None

@@ -111,8 +111,11 @@ def bind(recipe: Recipe, method: Specification, data: Dataset) -> BoundRecipe:
         learner,
         classifies,
         recipe.method in ("predict_proba", "predict")
-        and interface["classes"] == [0, 1]
-        and declared.response in data.events,
+        and classifies
+        and (
+            recipe.name in data.events
+            or (interface["classes"] == [0, 1] and declared.response in data.events)
+        ),
         dict(declared.fit_params or {}),
         find_routes(learner, recipe.name, declared, data.variables),
         replace(recipe.anatomy, key=None),

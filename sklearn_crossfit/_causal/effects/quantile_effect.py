@@ -1,0 +1,335 @@
+"""Effects on quantiles, by localised cross-fitting.
+
+A doubly robust score for a quantile needs P(y <= quantile | X), and so a model of an
+event that depends on the answer. A pilot estimate by inverse propensity weighting is
+near enough. So the outcome model's response depends on the propensity, and the engine
+nests the two: within each training window, the pilot gets out-of-fold propensities.
+"""
+
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.frozen import FrozenEstimator
+
+from ..._data.dataset import Dataset
+from ..._data.variables import is_numeric
+from ..._engine.spec.method import Method
+from ..._inference.aggregation import Aggregator
+from ..._inference.estimates import Estimates
+from ..._inference.given import read_dependence
+from ..._inference.influence import influence_of, stderrs
+from ..._inference.linear_score import LinearScore
+from ..._inference.units import per_unit
+from ..._messages import listing
+from ..._parameters import documented, keep_parameters
+from .. import nuisances
+from ..base import CausalEstimator
+from ..coding import Coding
+from ..overlap.checks import overlap_checks
+from .weighting import means_to_estimate
+
+_FEWEST_BEYOND = 5  # effective rows of an arm
+_WIDER = 1.7  # a density from the 95% interval alone is too noisy for joint bands
+_NO_SUBGROUPS = (
+    "A subgroup has quantiles of its own, which need models of their own. Fit "
+    "QuantileTreatmentEffect on each subgroup's rows."
+)
+
+
+def read_quantiles(quantiles: ArrayLike) -> np.ndarray:
+    levels = np.array(quantiles, dtype=object, ndmin=1)
+    is_valid = all(isinstance(q, Real) and 0 < float(q) < 1 for q in levels)
+    if not (is_valid and 0 < len(levels) == len(set(levels))):
+        raise ValueError(
+            "quantiles must be one or more distinct numbers between 0 and 1, such as "
+            f"[0.25, 0.5, 0.75]; got {quantiles!r}."
+        )
+    return levels.astype(float).round(12)  # so that np.linspace gives the name 0.3
+
+
+def distribution(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values that have weight, in order, and the share at or below each."""
+    values, codes = np.unique(y[weights > 0], return_inverse=True)
+    totals = np.bincount(codes, weights[weights > 0]).cumsum()
+    return values, totals / totals[-1]
+
+
+def is_below(y: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Tell which rows are below each quantile. Ties go to the side of most of them."""
+    values, shares = distribution(y, weights)
+    middles = shares - np.diff(shares, prepend=0) / 2
+    first_above = np.append(values, np.inf)[middles.searchsorted(levels)]
+    return np.asarray(y[:, None] < first_above)
+
+
+def below_pilot(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+    levels: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+) -> np.ndarray:
+    """Tell whether y is below a pilot estimate of each of its arm's quantiles."""
+    weights = 1 if sample_weight is None else sample_weight
+    arms = means_to_estimate(treatment, propensity, coding)
+    control, treated = (is_below(y, weights * arm.inverse, levels) for arm in arms)
+    return np.where(treatment[:, None] == 1, treated, control).astype(int)
+
+
+def quantile_terms(
+    y: np.ndarray,
+    inverse: np.ndarray,
+    chances: np.ndarray,
+    levels: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray | None,
+) -> np.ndarray:
+    """Solve `mean(chances + inverse * ((y <= q) - chances)) = level` for one arm's q.
+
+    Return q plus each row's influence on it. `weights` sum to 1.
+    """
+    inverse = inverse / (weights @ inverse)
+    own, chances = weights * inverse, chances - weights @ chances
+    # So q is a weighted quantile, at a level that the outcome model has corrected.
+    levels = levels + own @ chances
+    residuals = is_below(y, own, levels) - chances
+    psi = inverse[:, None] * (residuals - own @ residuals) + chances
+    # An interval for the level maps to one for q (Woodruff 1952). The ratio of their
+    # widths stands for one over the density.
+    clusters = read_dependence(groups, None, len(y))
+    margin = 1.96 * stderrs(influence_of([weights[:, None] * psi], clusters))[0]
+    values, shares = distribution(y, own)
+    grid = levels + np.outer([-_WIDER, -1, 0, 1, _WIDER], margin)
+    places = shares[:-1].searchsorted(grid)
+    lowest, low, estimate, high, highest = values[places]
+    # Ties, or the end of the data, make it lopsided. Its longer side then counts, with
+    # a fifth more, since an interval that falls just short of a tied value misses it.
+    steps = np.diff(shares, prepend=0)
+    largest = np.array([steps[span[0] : span[-1] + 1].max() for span in places.T])
+    is_lopsided = (2 * largest > _WIDER * margin) | (grid[0] < 0) | (grid[-1] > 1)
+    longer = 1.2 * np.maximum(high - estimate, estimate - low)
+    half_width = np.where(is_lopsided, longer, (highest - lowest) / (2 * _WIDER))
+    return np.asarray(estimate - psi * per_unit(half_width, margin))
+
+
+def quantile_effects(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+    levels: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
+) -> LinearScore:
+    """The differences, and then each arm's quantiles, linearised at the solution."""
+    weights = np.ones(len(y)) if sample_weight is None else sample_weight
+    shares = weights / weights.sum()
+    arms = means_to_estimate(treatment, propensity, coding)
+    control, treated = (
+        quantile_terms(y, inverse, outcome[:, :, arm], levels, shares, groups)
+        for arm, _, inverse in arms
+    )
+    squares = [arm.inverse**2 for arm in arms]
+    leverage = np.column_stack([sum(squares), *squares]).repeat(len(levels), axis=1)
+    return LinearScore(
+        -1,
+        np.hstack([treated - control, control, treated]),
+        leverage=None if sample_weight is None and groups is None else leverage,
+    )
+
+
+def irregular_quantiles(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    coding: Coding,
+    levels: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+) -> str | None:
+    """Warn of quantiles that are far out in a tail, or that fall on tied values."""
+    thin, tied, tails = set(), set(), np.minimum(levels, 1 - levels)
+    for arm in means_to_estimate(treatment, propensity, coding):
+        own = arm.inverse * (1 if sample_weight is None else sample_weight)
+        thin.update(levels[tails * own.sum() ** 2 / (own @ own) < _FEWEST_BEYOND])
+        values, shares = distribution(y, own)
+        n_equal = (y[own > 0, None] == values[shares[:-1].searchsorted(levels)]).sum(0)
+        tied.update(levels[n_equal - 1 > np.sqrt(tails * np.count_nonzero(own))])
+    texts = {
+        "Extreme quantiles: an arm has too few effective rows beyond {}, so the "
+        "interval may be too short. Choose quantiles nearer to 0.5.": thin,
+        "Tied outcomes: many rows share the value of an arm's quantile at {}. The "
+        "interval allows for that, but the standard error only sets its width, and is "
+        "zero if sampling could not move the quantile. Consider the effect on the "
+        "share below a threshold, with AverageTreatmentEffect.": tied,
+    }
+    said = [text.format(listing(sorted(own))) for text, own in texts.items() if own]
+    return " ".join(said) or None
+
+
+@documented
+class QuantileTreatmentEffect(CausalEstimator):
+    """The difference between two arms' quantiles of the outcome.
+
+    It compares the outcome's distribution if all rows were treated with that if none
+    were, which is not a quantile of the rows' own effects. It needs no confounding
+    beyond ``X``, and both arms to be possible for every row. ``summary(joint=True)``
+    gives a band over the quantiles, and ``result_.plot(joint=True)`` draws it.
+
+    Parameters
+    ----------
+    outcome_model : classifier, default=None
+        Predicts whether the outcome is below a pilot estimate of the quantile. It is
+        fitted for each arm and quantile. None is a default. ``score`` does not rate it,
+        so tune it with a search of its own.
+    %(propensity_model)s
+    quantiles : float or sequence of float, default=0.5
+        Between 0 and 1. They name the parameters.
+    %(outcome_column)s
+    %(treatment)s
+    %(clip)s
+    %(folds)s
+    %(eval_folds)s
+    %(nested)s
+    %(aggregate_repeats)s
+    %(keep_models)s
+    %(execution)s
+
+    Attributes
+    ----------
+    estimate_ : float or Series
+        The effect, or one for each quantile. ``panel_estimates_`` are linear
+        approximations around it.
+    %(inference_attributes)s
+    arm_quantiles_ : DataFrame
+        The outcome's quantiles, with a column for each arm.
+    %(arms_)s
+    %(n_clipped_)s
+    %(attributes)s
+
+    See Also
+    --------
+    AverageTreatmentEffect : The effect on the mean.
+    Score : For a quantile in a graph of your own.
+
+    References
+    ----------
+    Kallus, Mao and Uehara (2024), "Localized debiased machine learning: efficient
+    inference on quantile treatment effects and beyond", JMLR 25.
+
+    Examples
+    --------
+    A treatment that doubles the spread, and leaves the median alone:
+
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn_crossfit import QuantileTreatmentEffect
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(20000, 2))
+    >>> treated = rng.random(20000) < 1 / (1 + np.exp(-X[:, 0]))
+    >>> y = (1 + treated) * (X[:, 0] + rng.normal(size=20000))
+    >>> model = QuantileTreatmentEffect(
+    ...     LogisticRegression(), LogisticRegression(), quantiles=[0.25, 0.75]
+    ... )
+    >>> model.fit(X, y, treatment=treated).estimate_.round().to_dict()
+    {0.25: -1.0, 0.75: 1.0}
+    """
+
+    def __init__(
+        self,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        *,
+        quantiles: ArrayLike = 0.5,
+        outcome_column: Any = None,
+        treatment_column: Any = None,
+        control: Any = None,
+        clip: float = 0.01,
+        n_folds: int | str | None = None,
+        n_repeats: int | None = None,
+        cv: Any = None,
+        eval_folds: int | None = None,
+        fold_allocation: str = "overlap",
+        nested: bool = True,
+        aggregate_repeats: Aggregator = "median",
+        max_fail: int | None = None,
+        keep_models: bool = True,
+        memory: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        keep_parameters(locals())
+
+    def specify(self, data: Dataset | None) -> Method:
+        levels = read_quantiles(self.quantiles)
+        if isinstance(self.outcome_model, FrozenEstimator):
+            raise ValueError(
+                "outcome_model learns an event that this fit defines, so it cannot be "
+                "frozen."
+            )
+        if data is not None and not is_numeric(data.variables["y"]):
+            raise ValueError(
+                "Unknown label type: y must be numeric, to have quantiles."
+            )
+        coding = self._learn_coding(data)
+        if len(arms := coding.treatment.arms or []) != 2:
+            raise ValueError(
+                f"QuantileTreatmentEffect compares two arms; got {listing(arms)}. Fit "
+                "it on the rows of the control and one other arm."
+            )
+        given: dict[str, Any] = {"coding": coding, "levels": levels}
+        outcome = nuisances.chance_of("outcome", self.outcome_model, coding)
+        graph = {
+            **nuisances.propensity(self.treatment_model, coding),
+            # Its response asks for the propensity, which makes the graph nested.
+            "outcome": outcome.set_params(
+                response=partial(below_pilot, **given), by="treatment", columnwise=True
+            ),
+        }
+        checks, measures = overlap_checks(coding)
+        return Method(
+            partial(quantile_effects, **given),
+            graph,
+            checks=[*checks, partial(irregular_quantiles, **given)],
+            measures=measures,
+            all_rows=True,
+            parameters=pd.Index(levels, name="quantile"),
+        )
+
+    def prepare(self, data: Dataset) -> Dataset:
+        """Allow for a window in which all of an arm is on one side of the pilot."""
+        data = super().prepare(data)
+        return data.replace(events=data.events | {"outcome"})
+
+    def effects_by(self, labels: Any) -> Estimates:
+        """Refuse, because a subgroup's quantiles need a fit of their own."""
+        raise ValueError(_NO_SUBGROUPS)
+
+    def project(self, basis: Any, intercept: bool = True) -> Estimates:
+        """Refuse, as :meth:`effects_by` does."""
+        raise ValueError(_NO_SUBGROUPS)
+
+    def auxiliary_estimates(self, by: Any = None) -> Estimates:
+        """Return the control's quantiles and then the other arm's; refuse ``by``."""
+        result: Estimates = super().auxiliary_estimates()
+        return result if by is None else self.effects_by(by)
+
+    @property
+    def arm_quantiles_(self) -> pd.DataFrame:
+        """The outcome's quantiles under each arm."""
+        arms, index = pd.Index(self.arms_, name="arm"), self.result_.estimate.index
+        values = self.auxiliary_estimates().estimate.to_numpy()
+        return pd.DataFrame(values.reshape(2, -1).T, index, arms)
+
+    def _model(self, variable: str) -> Any:
+        """The classifier here does not mean that y is binary."""
+        return None if variable == "outcome" else super()._model(variable)
+
+    def _estimand(self) -> str:
+        return "the difference between the two arms' quantiles of the outcome"
