@@ -1,6 +1,6 @@
 """What a search over folds, allocations and learners chooses, and what is best.
 
-python -m benchmarks.search [--datasets 60]
+python -m benchmarks.search [--datasets 40]
 """
 
 import argparse
@@ -83,7 +83,7 @@ def one_search(name: str, seed: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=60)
+    parser.add_argument("--datasets", type=int, default=40)
     options = parser.parse_args()
     warnings.simplefilter("ignore", CrossFitWarning)
     for name in CASES:
