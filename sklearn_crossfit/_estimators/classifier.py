@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._data.dataset import Dataset
 from .._data.variables import check_complete, missing_rows, sorted_levels
+from .._engine.execution.jobs import Job
 from .._engine.results import new_rows
 from .._engine.spec.method import Method
 from .._engine.spec.recipes import as_nuisance
@@ -106,14 +107,14 @@ class CrossFitClassifier(ClassifierMixin, UserPredictor):
         (labels,) = predictions.values()
         return np.asarray(labels[:, None] == self.classes_, dtype=float)
 
-    def _taken(self, given: Mapping[str, Any], cv: Any) -> dict[str, Any]:
+    def _fit(self, X: Any, given: Mapping[str, Any], keep_rows: bool = False) -> Job:
         if getattr(given.get("y"), "shape", ())[1:] == (1,):  # as scikit-learn expects
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected.",
                 DataConversionWarning,
-                stacklevel=5,
+                stacklevel=3,
             )
-        return super()._taken(given, cv)
+        return super()._fit(X, given, keep_rows)
 
     def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:
         """Try the target on some rows, so that a wrong one fails in ``fit``."""

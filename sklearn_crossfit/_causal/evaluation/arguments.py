@@ -59,9 +59,8 @@ def read_rows(
 
 def _compared(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return the treatment, and the outcome alike whether it is classes or numbers."""
-    return data.variables["treatment"], data.variables["y"] - 1.0 * data.variables[
-        "y"
-    ].min()
+    y = data.variables["y"].astype(float)
+    return data.variables["treatment"], y - y.min()
 
 
 def _read(learner: Any, X: Any, given: Mapping[str, Any]) -> tuple[Dataset, list[Any]]:
