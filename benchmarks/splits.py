@@ -50,7 +50,7 @@ def daily(rng: np.random.Generator, rho: float) -> dict[str, Any]:
 
 
 def crossed(
-    rng: np.random.Generator, size: int, shared: float = 0.25, pairs: str = "all"
+    rng: np.random.Generator, size: int, shared: float = 0.4, pairs: str = "all"
 ) -> dict[str, Any]:
     """Every column has a part for each of its two groups, and a part of its own."""
     n = size * size
@@ -94,9 +94,9 @@ def two_way(n_datasets: int) -> None:
         return linear(random_state=0).fit(X, y, treatment=treatment).result_
 
     scenarios = [
-        {"size": [25, 50], "shared": [0.25], "pairs": ["all"]},
-        {"size": [25], "shared": [0.0], "pairs": ["all"]},
-        {"size": [25], "shared": [0.25], "pairs": ["half missing", "repeated"]},
+        {"size": [25, 50], "shared": [0.4], "pairs": ["all"]},
+        {"size": [25], "shared": [0.25, 0.0], "pairs": ["all"]},
+        {"size": [25], "shared": [0.4], "pairs": ["half missing", "repeated"]},
     ]
     methods = {"two-way": linear(), "no groups": without_groups}
     show(methods, crossed, n_datasets, scenarios)
