@@ -137,7 +137,7 @@ def test_time_folds_give_cosine_errors_in_the_fit_and_its_follow_ups(cv):
 
 
 def test_with_periods_the_order_of_the_rows_does_not_matter():
-    days = pd.date_range("2020", periods=100).repeat(3)
+    days = pd.date_range("2020", periods=150).repeat(2)
     order, cv = np.random.default_rng(0).permutation(N), TimeFolds(gap=2)
     first = linear(cv=cv, fold_allocation="disjoint").fit(**DATA, groups=days)
     second = linear(cv=cv, fold_allocation="disjoint")
