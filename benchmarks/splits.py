@@ -126,7 +126,9 @@ def beside_doubleml(n_datasets: int) -> None:
                 "DoubleML's time / ours": seconds[0] / seconds[1],
             }
         )
-    print(pd.DataFrame(records, dtype=float).agg(["mean", "median", "max"]).T.to_string())
+    print(
+        pd.DataFrame(records, dtype=float).agg(["mean", "median", "max"]).T.to_string()
+    )
 
 
 def classic(n_datasets: int, picture: Path | None) -> None:

@@ -30,7 +30,8 @@ def calibration(job: Job, tested: Rows) -> str | None:
 def _faults(
     job: Job, interface: ModelInterface, values: np.ndarray, tested: Rows
 ) -> Iterator[str | None]:
-    data, groups = job.data, job.folds.groups
+    data = tested.data
+    groups = data.variables["groups"] if job.folds.is_serial else job.folds.groups
     weights = data.variables.get("sample_weight", np.ones(data.n_rows))
     everyone = Rows(data, tested.positions)
     for observed, predicted, rows in paired(interface, values, everyone):

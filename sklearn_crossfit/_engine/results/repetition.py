@@ -14,6 +14,7 @@ from ..._inference.aggregation import aggregate, check_value
 from ..._inference.linear_score import LinearScore
 from ..._inference.score import Score
 from ..._inference.solving import Solved, solve_panels
+from ..._inference.units import time_blocks
 from ..diagnostics.calibration import calibration
 from ..execution.jobs import AttemptResults, Job
 from ..schedule.untested import with_gaps
@@ -59,14 +60,26 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
     done.oof = {name: with_gaps(oof[name], done.labels) for name in layout.outputs}
     tested = Rows(job.data, np.flatnonzero(done.labels >= 0), oof)
     _assess(done, job, tested)
-    done.warnings, done.measures = run_checks(job, tested, partial(uses, job, results))
+    checked = _in_stretches(job, tested) if job.folds.is_serial else tested
+    done.warnings, done.measures = run_checks(job, checked, partial(uses, job, results))
     if job.method.settings.mode == "estimate":
         _estimate(done, job, results, tested)
     elif not (job.graph.refit and job.graph.refit.deps):  # which only the refit gives
         _predict(done, job, results)
     if job.is_analysis or done.solved:
-        done.warnings.append(calibration(job, tested))
+        done.warnings.append(calibration(job, checked))
     return done
+
+
+def _in_stretches(job: Job, rows: Rows) -> Rows:
+    """Make stretches of time the groups, so checks allow for serial correlation."""
+    periods = (
+        np.arange(job.data.n_rows) if job.folds.groups is None else job.folds.groups
+    )
+    stretches = time_blocks(np.maximum(periods - periods[rows.positions].min(), 0))
+    return Rows(
+        job.data.with_variables(groups=stretches), rows.positions, rows.predictions
+    )
 
 
 def _assess(done: Repetition, job: Job, tested: Rows) -> None:

@@ -184,8 +184,8 @@ def from_splits(pairs: Iterable[Any], n_rows: int, alone: bool = False) -> list[
         return splits
     check_pair_count(number + 1, n_rows)
     for i, (labels, masks) in enumerate(runs):
-        train = [labels != k if mask is None else mask for k, mask in enumerate(masks)]
-        splits[i] = splits[i]._replace(train=np.array(train))
+        own = [labels != k if mask is None else mask for k, mask in enumerate(masks)]
+        splits[i] = splits[i]._replace(train=np.array(own))
     if len({split.n_folds for split in splits}) == 1:
         return splits
     return [

@@ -20,14 +20,14 @@ def with_gaps(values: Any, labels: np.ndarray) -> Any:
 
 
 def over_tested(
-    combine: Callable[[list[np.ndarray]], np.ndarray],
+    combine: Callable[[list[np.ndarray]], Any],
     values: list[np.ndarray],
     labels: Sequence[np.ndarray],
 ) -> np.ndarray:
     """Combine each row's values over the repetitions that tested it; else NaN."""
     is_untested = np.array(labels) < 0
     if not is_untested.any():
-        return combine(values)
+        return np.asarray(combine(values))
     tested_first = np.argsort(is_untested, axis=0, kind="stable")
     stacked = np.array(values)[tested_first, np.arange(len(values[0]))]
     counts, result = (~is_untested).sum(axis=0), stacked[0].copy()

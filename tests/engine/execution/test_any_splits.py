@@ -24,6 +24,7 @@ from sklearn_crossfit import (
     LinearScore,
     Nuisance,
     PartiallyLinear,
+    PartiallyLinearIV,
     Score,
     TimeFolds,
     crossfit_multi,
@@ -304,22 +305,37 @@ def series(rho):
 @pytest.mark.parametrize("dates", [DAYS, DAYS.to_period(), DAYS.astype(str), DAYS.date])
 def test_an_autocorrelated_score_in_date_order_warns(dates):
     frame, variables = series(0.8)
-    with pytest.warns(CrossFitWarning, match=r"by their index.*TimeFolds"):
-        linear().fit(frame.set_axis(dates), **variables)
     nuisances = {"g": Nuisance(Ridge(), features=["x"])}
     mean = CrossFitEstimator(lambda y, g: LinearScore(-1, y), nuisances)
+    with pytest.warns(CrossFitWarning, match=r"by their index.*TimeFolds"):
+        mean.fit(frame.set_axis(dates), variables["y"])
     with pytest.warns(CrossFitWarning, match="by column 'day'"):
         mean.fit(frame.assign(day=dates), variables["y"])
 
 
-def test_there_is_no_such_warning_without_each_of_its_causes():
-    frame, variables = series(0.8)
-    independent, own = series(0)
-    fits = [
-        linear().fit(frame, **variables),
-        linear().fit(frame.set_axis(np.roll(DAYS, 250)), **variables),
-        linear().fit(independent.set_axis(DAYS), **own),
-        linear().fit(frame.set_axis(DAYS), **variables, groups=np.arange(500) // 10),
-        linear(cv=TimeFolds()).fit(frame.set_axis(DAYS), **variables),
-    ]
-    assert [fit.warnings_ for fit in fits] == [[]] * 5
+def test_the_first_stage_f_allows_for_serial_correlation():
+    x, z, noise = lfilter(
+        [1], [1, -0.8], np.random.default_rng(0).normal(size=(3, 500))
+    )
+    model = PartiallyLinearIV(Ridge(), Ridge(), Ridge(), cv=TimeFolds())
+    data = {"X": x[:, None], "y": x + noise, "treatment": z + noise, "instrument": z}
+    serial = model.fit(**data).first_stage_f_
+    independent = model.set_params(cv=ms.KFold()).fit(**data).first_stage_f_
+    # The products of two such series have 4.6 times the variance of independent ones.
+    assert 2 < independent / serial < 10
+
+
+@pytest.mark.parametrize(
+    ("rho", "index", "cv", "groups"),
+    [
+        (0.8, range(500), None, None),
+        (0.8, np.roll(DAYS, 250), None, None),
+        (0.0, DAYS, None, None),
+        (0.8, DAYS, None, np.arange(500) // 10),
+        (0.8, DAYS, TimeFolds(), None),
+    ],
+)
+def test_there_is_no_such_warning_without_each_of_its_causes(rho, index, cv, groups):
+    frame, variables = series(rho)
+    mean = CrossFitEstimator(lambda y, g: LinearScore(-1, y), {"g": Ridge()}, cv=cv)
+    assert not mean.fit(frame.set_axis(index), variables["y"], groups=groups).warnings_
