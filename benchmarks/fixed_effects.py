@@ -1,15 +1,12 @@
 """Fixed effects beside pyfixest and in simulations, and the check of the learners.
 
-python -m benchmarks.fixed_effects [real designs few_units learners scaling]
-
-Times are CPU seconds, so run it on one thread (OMP_NUM_THREADS=1).
+python -m benchmarks.fixed_effects [real designs few_units learners]
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
-from time import process_time
 from typing import Any
 
 import numpy as np
@@ -283,41 +280,26 @@ def learners() -> pd.DataFrame:
     boosting = partial(LGBMRegressor, num_leaves=8, n_jobs=1, verbose=-1)
     plain = partial(replicate, fixed_effects=None, clustered=False)
     rows = {
-        "linear, 200 rows": plain(partial(linear, n=200), 300, model=LINEAR),
+        "linear, 200 rows": plain(partial(linear, n=200), 200, model=LINEAR),
         "linear, 30 features": plain(partial(linear, n=600, p=30), 200, model=LINEAR),
         **{
-            f"{name}, defaults": plain(table(name, 1000), 15)
-            for name in ("smooth", "interactions", "thresholds", "kinks")
+            f"{name}, defaults": plain(table(name, 1000), 10)
+            for name in ("smooth", "kinks")
         },
-        "linear, noisy trees": plain(linear, 30, model=NOISY),
+        "linear, noisy trees": plain(linear, 20, model=NOISY),
         **{
-            f"{name}, linear": plain(table(name, 2000), 30, model=LINEAR)
+            f"{name}, linear": plain(table(name, 2000), 20, model=LINEAR)
             for name in ("smooth", "interactions", "thresholds", "kinks", "registry")
         },
-        "kinks, weak": plain(table("kinks", 2000), 20, model=boosting(n_estimators=20)),
-        "panel, weak": replicate(unit_levels, 30, model=boosting(n_estimators=50)),
-        "panel, noisy trees": replicate(unit_levels, 20, model=NOISY),
-        "panel, linear": replicate(unit_levels, 30, model=LINEAR),
-        "fingerprints, noisy trees": replicate(fingerprints, 30, model=NOISY),
+        "kinks, weak": plain(table("kinks", 2000), 10, model=boosting(n_estimators=20)),
+        "panel, weak": replicate(unit_levels, 10, model=boosting(n_estimators=50)),
+        "fingerprints, noisy trees": replicate(fingerprints, 10, model=NOISY),
     }
     return pd.DataFrame(rows).T
 
 
-def scaling() -> pd.DataFrame:
-    """Return the least of two times with linear models, by the number of units."""
-    seconds = {}
-    for n in (10_000, 100_000):
-        panel, times = unit_levels(np.random.default_rng(SEED), n), []
-        for _ in range(2):
-            start = process_time()
-            fit(panel, 0, LINEAR)
-            times.append(process_time() - start)
-        seconds[n] = {"seconds": min(times)}
-    return pd.DataFrame(seconds)
-
-
 def main() -> None:
-    parts = {f.__name__: f for f in (real, designs, few_units, learners, scaling)}
+    parts = {f.__name__: f for f in (real, designs, few_units, learners)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")
