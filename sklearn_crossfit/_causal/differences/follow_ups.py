@@ -95,6 +95,11 @@ def effects_by(fit: Fit, labels: Any) -> Estimates:
             lacks[level] = "no treated unit"
         elif not all(side.any() for cell in cells for side in sample.sides(cell)[1]):
             lacks[level] = "treated units with no untreated one to compare with"
+        elif averages.is_lone(sample, sample.cohort < len(design["periods"])):
+            warn(
+                f"The subgroup {quote(level)} rests on only 1 treated unit, so its "
+                f"standard error borrows the comparison units' variance. {_MERGE}"
+            )
         parts.append((sample, [] if level in lacks else cells))
     if lacks:
         text = " ".join(
@@ -178,13 +183,12 @@ def effective_sizes(fit: Fit) -> pd.Series:
 def _masses(fit: Fit) -> np.ndarray:
     """Return the given rows' weights, by arm and weighting. The first uses no odds."""
     design, sample = fit.design, fit.sample
+    # The last place is spare, for the position -1 of an absent unit.
     masses = np.zeros((2, 1 + len(fit.predictions), len(design["unit_of_row"]) + 1))
     for r, predictions in enumerate([{}, *fit.predictions]):
         for part in contrasts(sample, after_adoption(design["cells"]), predictions):
             if part.side == 0:
-                base = design["rows"][
-                    :, part.cell["base"]
-                ]  # -1 is the spare last place
+                base = design["rows"][:, part.cell["base"]]
                 rows = base if design["is_panel"] else slice(-1)
                 masses[:, r, rows] += sample.weights * [part.other, part.own]
     return masses[:, :, :-1]

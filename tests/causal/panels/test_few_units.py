@@ -54,6 +54,14 @@ def test_a_unit_with_most_of_the_weight_counts_as_alone():
     assert heavy.warnings_ == alone.warnings_
 
 
+def test_a_subgroup_with_one_treated_unit_says_so():
+    panel = noise([*[1] * 20, *[9] * 40], 2)
+    is_apart = panel.unit.between(19, 39)
+    with pytest.warns(CrossFitWarning, match="True rests on only 1 treated unit"):
+        found = differences().fit(panel).effects_by(is_apart)
+    assert found.df[True] == pytest.approx(19)
+
+
 def test_one_unit_against_one_is_said_to_have_no_standard_error():
     model = quietly(differences(), noise([*[1] * 12, 2, 3], 3))
     with pytest.warns(CrossFitWarning, match=r"of \(2, 0\), \(2, 2\) mean nothing"):
