@@ -80,6 +80,7 @@ def slopes(
     """Return the coefficients of a weighted regression of `values` on `columns`."""
     root = np.sqrt(1.0 if weights is None else weights[:, None])
     sizes = np.linalg.norm(root * columns, axis=0)  # so that units play no part
+    sizes[sizes == 0] = 1
     fit = np.linalg.lstsq(root * columns / sizes, root * values, rcond=None)[0]
     return np.asarray(fit / sizes[:, None])
 

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 from sklearn import clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
@@ -505,3 +506,44 @@ def test_injury_with_covariates_is_the_linear_regression_at_any_seed():
     for seed in range(2):
         model = within(None, None, n_folds=2, random_state=seed).fit(panel)
         assert model.estimate_ == pytest.approx(expected, abs=stderr / 10)
+
+
+class Rough(RegressorMixin, BaseEstimator):
+    """A multiple of the squared first feature, with errors at these frequencies."""
+
+    def __init__(self, multiple, frequencies):
+        self.multiple, self.frequencies = multiple, frequencies
+
+    def fit(self, X, y):
+        return self
+
+    def predict(self, X):
+        errors = np.sin(np.outer(X[:, 0], self.frequencies)).sum(axis=1)
+        return self.multiple * X[:, 0] ** 2 + 0.7 * errors
+
+
+def test_unrelated_errors_of_the_two_models_leave_little_bias():
+    x, v, noise = np.random.default_rng(0).normal(size=(3, 9000))
+    d, unit = x**2 + v, np.arange(9000) // 6
+    model = PartiallyLinear(
+        Rough(2, [900, 1700]), Rough(1, [900]), fixed_effects=1, random_state=0
+    )
+    model.fit(np.c_[x, unit], d + x**2 + noise, treatment=d, groups=unit)
+    # With both predictions as controls of both variables, the bias would be 0.10.
+    assert model.estimate_ == pytest.approx(1, abs=0.05)
+
+
+def test_heavy_clusters_get_the_standard_error_of_leaving_each_out():
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(120), 2)
+    d, y, weight = unit % 2 * year, rng.normal(size=120), 1 + 9 * (np.arange(60) < 8)
+    model = PartiallyLinear(fixed_effects=[0, 1], random_state=0).fit(
+        np.c_[unit, year], y, treatment=d, groups=unit, sample_weight=weight[unit]
+    )
+    change, treated = np.diff(y)[::2], d[1::2] == 1
+    left_out = [
+        np.average(change, weights=w * treated)
+        - np.average(change, weights=w * ~treated)
+        for w in weight * (1 - np.eye(60))
+    ]
+    jackknife = np.linalg.norm(left_out - np.mean(left_out))
+    assert model.stderr_ == pytest.approx(jackknife, rel=0.02)

@@ -1,8 +1,8 @@
 """The score under fixed effects: a within regression, with predictions as controls.
 
-The outcome is regressed on the treatment, the features, and what the learners predict
-of both. The predictions can only add to the linear regression, so where that is right,
-this is right too, however well or badly the learners do.
+The outcome is regressed on the treatment and the features, and on as much of the
+learners' predictions as fits. Those can only add to the linear regression, so where
+that is right, this is right too, however well or badly the learners do.
 """
 
 from functools import partial
@@ -12,13 +12,21 @@ import numpy as np
 from ..._engine.spec.method import Method
 from ..._engine.spec.nuisance import Nuisance
 from ..._inference.linear_score import LinearScore
-from ..._inference.units import TOO_FEW, cluster_sums, per_unit, weighted
+from ..._inference.units import (
+    MANY_UNITS,
+    TOO_FEW,
+    cluster_sums,
+    intersect,
+    per_unit,
+    weighted,
+)
 from ..coding import Coding
 from ..effects.learner_check import doubt_learners, effective_units
 from ..formulas import as_columns, doses, residual_score, slopes
 from ..overlap.variation import varies
-from .absorbing import ROUNDING, absorb, partial_out
+from .absorbing import ROUNDING, absorb, is_constant_within, partial_out
 from .design import Design
+from .features import as_codes
 
 # A clustered variance must be this many times the plain one, and beyond chance.
 _NOTABLE_RATIO, _Z = 1.3, 4
@@ -70,12 +78,40 @@ def residuals(
         )
         observed = observed - np.maximum(per_unit(*sums), 1) * predicted
     elif coding.has_features:
-        own = np.r_[:q, np.tile(np.r_[q : q + k], len(learnt))]
-        # Out of fold, pure noise points the wrong way, and would only move the result.
-        helps = weighted(predicted * observed[:, own], sample_weight).sum(axis=0) > 0
-        sizes = within[:, own[helps]]
-        observed = partial_out(observed, predicted[:, helps], sample_weight, sizes)
+        observed = _less_predictions(observed, predicted, within, q, sample_weight)
     return observed[:, :q], observed[:, q:]
+
+
+def _less_predictions(
+    observed: np.ndarray,
+    predicted: np.ndarray,
+    originals: np.ndarray,
+    q: int,
+    weights: np.ndarray | None,
+) -> np.ndarray:
+    """Subtract as much of the predictions as fits. The first q columns are outcomes.
+
+    The treatment is controlled for its prediction, and the outcome for the prediction
+    of what the features do directly. With both as controls of both, the two residuals
+    would share one blend of the models' errors, which is a bias.
+    """
+    k = observed.shape[1] - q
+    own = np.r_[:q, np.resize(np.r_[q : q + k], predicted.shape[1] - q)]
+    # Out of fold, pure noise points the wrong way, and would only move the result.
+    helps = weighted(predicted * observed[:, own], weights).sum(axis=0) > 0
+
+    def controlled(values: np.ndarray) -> np.ndarray:
+        sizes = originals[:, own[helps]]
+        return partial_out(values, predicted[:, helps], weights, sizes)
+
+    theta = slopes(*np.hsplit(controlled(observed), [q]), weights)
+    direct = predicted[:, :q] - predicted[:, -k:] @ theta
+    noise, observed = observed[:, :q] - observed[:, q:] @ theta, observed.copy()
+    for j in np.flatnonzero(weighted(direct * noise, weights).sum(axis=0) > 0):
+        rest = partial_out(noise[:, [j]], direct[:, [j]], weights, originals[:, [j]])
+        observed[:, j] -= noise[:, j] - rest[:, 0]
+    helps[:q] = False
+    return controlled(observed)
 
 
 def within_score(
@@ -86,6 +122,7 @@ def within_score(
     levels: np.ndarray,
     controls: np.ndarray,
     sample_weight: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
     **learnt: np.ndarray,
 ) -> LinearScore:
     variables = y, treatment, levels, controls, sample_weight
@@ -93,9 +130,41 @@ def within_score(
     fitted = d @ slopes(y, d, sample_weight)
     # Enlarging the noise leaves the root where it is, and corrects its variance.
     noise = correct_residuals(y - fitted, d, sample_weight, design)
+    if groups is not None and groups.ndim == 1:
+        noise = noise * _for_heavy_clusters(d, levels, as_codes(groups), sample_weight)
+        noise -= d @ slopes(noise, d, sample_weight)
     score = residual_score(fitted + noise, d, d)
     score.leverage = np.tile(leverage_of(d), y.shape[1])
     return score
+
+
+def _for_heavy_clusters(
+    treatments: np.ndarray,
+    levels: np.ndarray,
+    clusters: np.ndarray,
+    weights: np.ndarray | None,
+) -> np.ndarray | float:
+    """Return each row's factor for its cluster's outsized pull on the periods' levels.
+
+    The rule for few units sees only a cluster's leverage on the treatment's
+    coefficient. A cluster with much of a period's weight also hides its error in that
+    period's level.
+    """
+    if effective_units(treatments, weights, clusters) >= MANY_UNITS:
+        return 1.0
+    weights = np.ones(len(clusters)) if weights is None else weights
+    say = weights * per_unit(treatments**2, weights @ treatments**2).mean(axis=1)
+    leverage, hidden = np.bincount(clusters, say), 0.0
+    for codes in levels.T:
+        if not is_constant_within(clusters, codes):
+            cells = intersect(clusters, codes)
+            share = per_unit(
+                np.bincount(cells, weights)[cells], np.bincount(codes, weights)[codes]
+            )
+            own = per_unit(np.bincount(clusters, say * share), leverage)
+            hidden += own - own[leverage > 0].mean()  # `inflation` allows for the mean
+    free = np.maximum(1 - leverage, ROUNDING)
+    return np.asarray(free / np.maximum(free - hidden, free / 3))[clusters, None]
 
 
 def leverage_of(regressors: np.ndarray) -> np.ndarray:
