@@ -21,7 +21,7 @@ from ._engine.batch import batch
 from ._engine.batch.agreement import common_seed
 from ._engine.batch.counts import plan_before_data
 from ._engine.batch.fitting import (
-    Company,
+    BatchContext,
     check_jobs,
     make_job,
     raise_if_failed,
@@ -153,8 +153,8 @@ class BaseCrossFit(BaseEstimator):
     plan_: Plan
 
     _state: State
-    _is_analysis = True
-    _company: Company | None = None  # while its own `fit` runs among other methods
+    _always_diagnosed = True
+    _batch: BatchContext | None = None  # while its own `fit` runs among other methods
 
     # The hooks.
 
@@ -296,17 +296,19 @@ class BaseCrossFit(BaseEstimator):
     def _fit(self, X: Any, given: Mapping[str, Any], keep_rows: bool = False) -> Job:
         """Make a job of the hooks' answers, check it, run it, and store its results."""
         given = {name: values for name, values in given.items() if values is not None}
-        name, cv = self._company[:2] if self._company else (None, None)
+        name, cv = self._batch[:2] if self._batch else (None, None)
         job = self._job(name, X, given, cv)
-        job.keep_rows, own = keep_rows, job.method.settings
+        job.keep_rows, own = keep_rows, job.spec.settings
         check_jobs([job], given, cv)
-        if company := self._company:
-            batch.run([job], company.seed, company.n_jobs, company.verbose, cv)
+        if shared := self._batch:
+            batch.run([job], shared.seed, shared.n_jobs, shared.verbose, cv)
         else:
             batch.run([job], common_seed(own.random_state, {}), own.n_jobs, own.verbose)
             raise_if_failed(job)
         self._store(job)
-        for text in dict.fromkeys(job.warnings):  # last, since a filter may raise
+        for text in dict.fromkeys(
+            job.pending_warnings
+        ):  # last, since a filter may raise
             warn(text)
         return job
 
@@ -380,7 +382,7 @@ class BaseCrossFit(BaseEstimator):
                     f"conclude has replaced {name}, which would then disagree with "
                     "result_. Change the score, or set an attribute of another name."
                 )
-        job.warnings = learned["warnings_"][len(job.warned) :]
+        job.pending_warnings = learned["warnings_"][len(job.shown_warnings) :]
         for name in _defaults(self):
             learned.pop(name, None)
         self._forget()
@@ -412,7 +414,7 @@ class BaseCrossFit(BaseEstimator):
         job = self._job(None, X, given)
         check_jobs([job], given)
         # A copy, so that fit finds a random generator where it was.
-        state = copy.deepcopy(job.method.settings.random_state)
+        state = copy.deepcopy(job.spec.settings.random_state)
         batch.schedule([job], common_seed(state, {}))
         return job.plan
 

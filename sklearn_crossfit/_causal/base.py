@@ -46,7 +46,7 @@ class CausalEstimator(BaseCrossFit):
 
     # The variables besides y, and for each the nuisance that known values may replace.
     _exposures: Mapping[str, str | None] = {"treatment": "propensity"}
-    _has_arms = staticmethod(reading.always)
+    _has_arms = staticmethod(reading.always_arms)
     _takes_several_outcomes = False
 
     # What a fit keeps for later questions. It is all plain, because it is pickled.

@@ -98,7 +98,7 @@ def _check_varies(name: str, values: np.ndarray, weights: np.ndarray | None) -> 
         )
 
 
-def always(values: np.ndarray, model: Any) -> bool:
+def always_arms(values: np.ndarray, model: Any) -> bool:
     return True
 
 

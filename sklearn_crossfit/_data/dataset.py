@@ -55,6 +55,10 @@ class Dataset:
         The same rows as the learners are trained on them, if that differs from how
         they are predicted. A variable in it may be an object that is indexed by the
         positions of a training window, and computes its values from those rows alone.
+
+    See Also
+    --------
+    BaseCrossFit : Its hooks get a Dataset.
     """
 
     X: Any

@@ -44,6 +44,16 @@ class CrossFitEstimator(UserGraph):
     %(inference_attributes)s
     %(attributes)s
 
+    See Also
+    --------
+    BaseCrossFit : To make a graph into a class with its own parameters.
+    LinearScore : What a target returns to get standard errors.
+
+    References
+    ----------
+    Peyrot and Petit, "crossfit: A Graph-Based Cross-Fitting Engine for Double/Debiased
+    Machine Learning and Meta-Learners in R", arXiv:2605.15856.
+
     Examples
     --------
     >>> import numpy as np

@@ -26,6 +26,10 @@ class MultiResult(Mapping[Any, Any]):
     ----------
     n_fits : int
         The number of fits that ran, each shared fit counted once.
+
+    See Also
+    --------
+    crossfit_multi : Makes one.
     """
 
     def __init__(self, estimators: dict[Any, Any], n_fits: int) -> None:
@@ -203,6 +207,10 @@ def crossfit_multi(
     -------
     MultiResult
         A fitted clone of each method, with ``summary()`` and ``n_fits``.
+
+    See Also
+    --------
+    crossfit_study : Runs several methods on many simulated data sets.
 
     Examples
     --------

@@ -9,7 +9,7 @@ from .._compat import signature
 from .._data.dataset import Dataset, training_data
 from .._engine.batch import batch
 from .._engine.batch.agreement import common_seed
-from .._engine.batch.fitting import Company, check_jobs
+from .._engine.batch.fitting import BatchContext, check_jobs
 from .._engine.execution.jobs import Job
 from .._engine.schedule.folds import function_variables
 from .._engine.spec.specification import ALWAYS_USED
@@ -50,15 +50,17 @@ def fit_together(
     n_fits = batch.run(list(jobs.values()), seed, n_jobs, verbose, cv) if jobs else 0
     for name, keywords in apart.items():
         own = {key: values for key, values in given.items() if key in keywords}
-        fitted[name]._company = Company(name, cv, seed, n_jobs, verbose)
+        fitted[name]._batch = BatchContext(name, cv, seed, n_jobs, verbose)
         try:
             fitted[name].fit(X, own.pop("y", None), **own)
         finally:
-            del fitted[name]._company
+            del fitted[name]._batch
         n_fits += fitted[name].n_fits_
     for name, job in jobs.items():
         fitted[name]._store(job)
-    for text in dict.fromkeys(text for job in jobs.values() for text in job.warnings):
+    for text in dict.fromkeys(
+        text for job in jobs.values() for text in job.pending_warnings
+    ):
         warn(text)  # last, since a filter may raise
     return jobs, n_fits
 

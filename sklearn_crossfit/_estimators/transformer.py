@@ -40,6 +40,11 @@ class CrossFitTransformer(TransformerMixin, UserPredictor):
     ----------
     %(attributes)s
 
+    See Also
+    --------
+    CrossFitClassifier : The same graphs as a classifier.
+    CrossFitEstimator : The same graphs as a regressor, or for an estimate.
+
     Examples
     --------
     >>> from sklearn.datasets import make_regression

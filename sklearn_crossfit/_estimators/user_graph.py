@@ -24,7 +24,7 @@ class UserGraph(BaseCrossFit):
     variables: Any
     mode: str
     # A graph without a score may be about anything, so doubts about it could be idle.
-    _is_analysis = False
+    _always_diagnosed = False
 
     def specify(self, data: Dataset | None) -> Method:
         """Return the parameters ``target`` and ``nuisances`` as a method.

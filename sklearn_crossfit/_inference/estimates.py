@@ -70,6 +70,10 @@ class Estimates:
         squared, a repetition's values sum to its variance, so they include the
         correction for few units. Two-way groups and time series have other sums.
 
+    See Also
+    --------
+    BaseCrossFit : Its ``result_`` and its follow-up questions are Estimates.
+
     Examples
     --------
     >>> import numpy as np

@@ -33,6 +33,16 @@ class LinearScore:
         weight. It sets the correction for few units (see ``Estimates.df``), which
         applies to a fit with ``groups``, with ``sample_weight`` or with this.
 
+    See Also
+    --------
+    Score : For a score that is not linear in the parameter.
+
+    References
+    ----------
+    Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018),
+    "Double/debiased machine learning for treatment and structural parameters", The
+    Econometrics Journal 21.
+
     Examples
     --------
     >>> from sklearn_crossfit import LinearScore

@@ -36,6 +36,10 @@ class Study:
         and the ``text`` of the first.
     level : float
         The confidence level of the intervals.
+
+    See Also
+    --------
+    crossfit_study : Makes one.
     """
 
     def __init__(

@@ -223,7 +223,10 @@ class _Trial:
         if job is not None:
             seconds += sum(cost[1] + cost[2] for cost in job.costs.values())
             # The last warning of a failed fit only says that it stopped.
-            texts += job.warned + job.warnings[: None if job.finished else -1]
+            texts += (
+                job.shown_warnings
+                + job.pending_warnings[: None if job.finished else -1]
+            )
             notices += [n for n in job.notices if n.category is not CrossFitWarning]
         kinds = {
             (n.category, without_figures(n.text)): n.text

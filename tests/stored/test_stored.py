@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 
 import sklearn_crossfit
 from sklearn_crossfit._stored import FORMAT, OLD_MODULES
-from tests.stored import later_samples
+from tests.stored import later_samples, third_samples
 from tests.stored.samples import fitted, observe, sample_path
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("version", range(1, FORMAT))
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_what_an_earlier_release_stored_opens_whole(version):
     result, expected = pickle.loads(gzip.decompress(sample_path(version).read_bytes()))
     assert list(result) == list(expected)
@@ -30,11 +30,21 @@ def test_what_an_earlier_release_stored_opens_whole(version):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("version", range(2, FORMAT))
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
 def test_follow_ups_panels_and_studies_open_whole(version):
     content = gzip.decompress(later_samples.later_path(version).read_bytes())
     stored, expected = pickle.loads(content)
     seen = later_samples.observe(stored)
+    for key, values in expected.items():
+        assert_allclose(seen[key], values, rtol=1e-7, atol=1e-10, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(3, FORMAT + 1))
+def test_splits_classifiers_quantiles_and_shipped_copies_open_whole(version):
+    content = gzip.decompress(third_samples.third_path(version).read_bytes())
+    stored, expected = pickle.loads(content)
+    seen = third_samples.observe(stored)
     for key, values in expected.items():
         assert_allclose(seen[key], values, rtol=1e-7, atol=1e-10, err_msg=key)
 
@@ -89,6 +99,7 @@ def test_a_pickle_names_only_public_classes(content):
 
     Spy(io.BytesIO(content)).load()
     Spy(io.BytesIO(pickle.dumps(later_samples.objects()))).load()
+    Spy(io.BytesIO(pickle.dumps(third_samples.objects()))).load()
     assert "Plan" in named
     assert named <= set(sklearn_crossfit.__all__)
 

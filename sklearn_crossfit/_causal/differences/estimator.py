@@ -223,6 +223,8 @@ class DifferenceInDifferences(BaseCrossFit):
     def prepare(self, data: Dataset) -> Dataset:
         """Add each model's response and rows. In a panel, a unit becomes one row."""
         data = with_responses(data, self._design)
+        if callable(self.cv):  # which may ask for the cohorts by either name
+            data = data.with_variables(treatment=data.variables["cohort"])
         return legacy.with_level(data) if "is_format_2" in self._design else data
 
     def conclude(self, data: Dataset, measures: Mapping[str, list[Any]]) -> None:

@@ -123,6 +123,17 @@ class AverageTreatmentEffect(WithSensitivity):
         The number of rows that ``trim`` left out, in any repetition.
     %(attributes)s
 
+    See Also
+    --------
+    PartiallyLinear : For a dose, or where overlap is poor.
+    DRLearner : The effect for each row, from the same score.
+
+    References
+    ----------
+    Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018),
+    "Double/debiased machine learning for treatment and structural parameters", The
+    Econometrics Journal 21.
+
     Examples
     --------
     >>> import numpy as np
@@ -212,7 +223,7 @@ class AverageTreatmentEffect(WithSensitivity):
         return facts
 
     def contrast(
-        self, scale: str = "difference", control: Any = None, by: Any = None
+        self, scale: str = "difference", control: Any = None, *, by: Any = None
     ) -> Estimates:
         """Compare each arm's mean outcome with that of one arm, without a new fit.
 

@@ -145,6 +145,19 @@ class LocalAverageTreatmentEffect(Instrumented):
     %(n_clipped_)s
     %(attributes)s
 
+    See Also
+    --------
+    PartiallyLinearIV : For doses, or several instruments.
+
+    References
+    ----------
+    Imbens and Angrist (1994), "Identification and estimation of local average treatment
+    effects", Econometrica 62.
+
+    Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018),
+    "Double/debiased machine learning for treatment and structural parameters", The
+    Econometrics Journal 21.
+
     Examples
     --------
     >>> import numpy as np

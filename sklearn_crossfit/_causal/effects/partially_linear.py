@@ -123,6 +123,19 @@ class PartiallyLinear(WithSensitivity):
     %(arms_)s
     %(attributes)s
 
+    See Also
+    --------
+    AverageTreatmentEffect : Weighs all rows alike where the effect varies.
+    PartiallyLinearIV : The same model with an instrument.
+
+    References
+    ----------
+    Robinson (1988), "Root-N-consistent semiparametric regression", Econometrica 56.
+
+    Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018),
+    "Double/debiased machine learning for treatment and structural parameters", The
+    Econometrics Journal 21.
+
     Examples
     --------
     >>> import numpy as np

@@ -76,6 +76,16 @@ class PartiallyLinearIV(Instrumented):
     %(arms_)s
     %(attributes)s
 
+    See Also
+    --------
+    LocalAverageTreatmentEffect : For a binary treatment and a binary instrument.
+
+    References
+    ----------
+    Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018),
+    "Double/debiased machine learning for treatment and structural parameters", The
+    Econometrics Journal 21.
+
     Examples
     --------
     >>> import numpy as np

@@ -99,6 +99,18 @@ def evaluate_effects(
     -------
     EffectReport
 
+    See Also
+    --------
+    EffectReport : What it returns.
+    EffectScorer : Chooses between learners in a search.
+
+    References
+    ----------
+    Wager (2024), "Sequential validation of treatment heterogeneity".
+
+    Yadlowsky, Fleming, Shah, Brunskill and Wager (2021), "Evaluating treatment
+    prioritization rules via rank-weighted average treatment effects".
+
     Examples
     --------
     >>> import numpy as np

@@ -53,6 +53,10 @@ class EffectReport:
     an index level ``effect``, for each arm against the control; with a dict of
     rankings, a level ``ranking`` before that.
 
+    See Also
+    --------
+    evaluate_effects : Makes one.
+
     Examples
     --------
     >>> import numpy as np

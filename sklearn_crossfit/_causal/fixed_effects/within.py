@@ -104,7 +104,8 @@ def _less_predictions(
         sizes = originals[:, own[helps]]
         return partial_out(values, predicted[:, helps], weights, sizes)
 
-    theta = slopes(*np.hsplit(controlled(observed), [q]), weights)
+    rest = controlled(observed)
+    theta = slopes(rest[:, :q], rest[:, q:], weights)
     direct = predicted[:, :q] - predicted[:, -k:] @ theta
     noise, observed = observed[:, :q] - observed[:, q:] @ theta, observed.copy()
     for j in np.flatnonzero(weighted(direct * noise, weights).sum(axis=0) > 0):

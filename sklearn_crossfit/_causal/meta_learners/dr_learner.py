@@ -55,6 +55,16 @@ class DRLearner(TwoStageLearner):
     %(n_clipped_)s
     %(attributes)s
 
+    See Also
+    --------
+    RLearner : Steadier where propensities are extreme.
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Kennedy (2023), "Towards optimal doubly robust estimation of heterogeneous causal
+    effects", Electronic Journal of Statistics 17.
+
     Examples
     --------
     >>> import numpy as np

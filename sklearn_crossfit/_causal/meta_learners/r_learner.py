@@ -101,6 +101,16 @@ class RLearner(TwoStageLearner):
     %(n_clipped_)s
     %(attributes)s
 
+    See Also
+    --------
+    PartiallyLinear : The same model with a constant effect.
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Nie and Wager (2021), "Quasi-oracle estimation of heterogeneous treatment effects",
+    Biometrika 108.
+
     Examples
     --------
     >>> import numpy as np

@@ -34,6 +34,17 @@ class SLearner(MetaLearner):
     %(arms_)s
     %(attributes)s
 
+    See Also
+    --------
+    TLearner : A model for each arm.
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Künzel, Sekhon, Bickel and Yu (2019), "Metalearners for estimating heterogeneous
+    treatment effects using machine learning", Proceedings of the National Academy of
+    Sciences 116.
+
     Examples
     --------
     >>> import numpy as np

@@ -130,6 +130,15 @@ class EffectScorer(WeightedScorerMixin):
         The R-loss, ``(y - m(X) - (treatment - e(X)) * effect)**2``, or the squared
         distance to the doubly robust pseudo-outcome, which needs discrete arms.
 
+    See Also
+    --------
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Nie and Wager (2021), "Quasi-oracle estimation of heterogeneous treatment effects",
+    Biometrika 108.
+
     Examples
     --------
     >>> import numpy as np

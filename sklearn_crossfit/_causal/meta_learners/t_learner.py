@@ -32,6 +32,17 @@ class TLearner(MetaLearner):
     %(arms_)s
     %(attributes)s
 
+    See Also
+    --------
+    DRLearner : Also uses the propensity, and can smooth the effect.
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Künzel, Sekhon, Bickel and Yu (2019), "Metalearners for estimating heterogeneous
+    treatment effects using machine learning", Proceedings of the National Academy of
+    Sciences 116.
+
     Examples
     --------
     >>> import numpy as np

@@ -69,6 +69,17 @@ class XLearner(TwoStageLearner):
     %(n_clipped_)s
     %(attributes)s
 
+    See Also
+    --------
+    TLearner : Its first stage.
+    evaluate_effects : Tests whether the predicted effects tell who benefits.
+
+    References
+    ----------
+    Künzel, Sekhon, Bickel and Yu (2019), "Metalearners for estimating heterogeneous
+    treatment effects using machine learning", Proceedings of the National Academy of
+    Sciences 116.
+
     Examples
     --------
     >>> import numpy as np

@@ -86,7 +86,7 @@ def _common_strata(jobs: list[Job]) -> np.ndarray | None:
 
 def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
     """Give the methods with the same rows and the same K one source of folds."""
-    own = {job.name: job.method.settings.cv for job in jobs}
+    own = {job.name: job.spec.settings.cv for job in jobs}
     custom = _agree(
         "cv",
         None if is_default(cv) else cv,
@@ -109,9 +109,9 @@ def assign_folds(jobs: list[Job], cv: Any, seed: int) -> dict[Job, FoldSource]:
 
 def _assign(jobs: list[Job], cv: Any, custom: Any, seed: int) -> dict[Job, FoldSource]:
     """`cv` is the call's, and `custom` the one that is no number, whoever set it."""
-    own, asked = {job.name: job.method.settings.cv for job in jobs}, {}
+    own, asked = {job.name: job.spec.settings.cv for job in jobs}, {}
     for job in jobs:
-        n_folds = asked_folds(job.method.settings, job.graph)
+        n_folds = asked_folds(job.spec.settings, job.graph)
         is_open = n_folds is None and cv is None and own[job.name] is None
         if is_open and not job.graph.nodes and job.data.n_rows < DEFAULT_FOLDS:
             n_folds = 2  # with nothing to train, so few rows are no obstacle

@@ -9,7 +9,7 @@ from ..._data.columns import read_schema
 from ..._messages import recording, warn
 from ..execution.executor import execute
 from ..execution.jobs import Job
-from ..results.repetition import summarise
+from ..results.repetition import evaluate_repetition
 from ..schedule.folds import FoldSource
 from ..training.binding import bind
 from . import data_checks
@@ -32,9 +32,9 @@ def on_behalf_of(name: Hashable, warned: list[str]) -> Iterator[None]:
 def schedule(jobs: list[Job], seed: Seed, cv: Any = None) -> None:
     """Give each job its folds and its plan."""
     for job, source in assign_folds(jobs, cv, seed.value).items():
-        with on_behalf_of(job.name, job.warned):
-            job.folds = source
-            job.plan = plan_for(job.method, job.graph, source.scheme, len(source.ways))
+        with on_behalf_of(job.name, job.shown_warnings):
+            job.fold_source = source
+            job.plan = plan_for(job.spec, job.graph, source.scheme, len(source.ways))
 
 
 def run(
@@ -44,28 +44,28 @@ def run(
     schedule(jobs, seed, cv)
     by_source: dict[FoldSource, list[Job]] = defaultdict(list)
     for job in jobs:
-        with on_behalf_of(job.name, job.warned):
+        with on_behalf_of(job.name, job.shown_warnings):
             data_checks.check_held_out(job)
-            job.n_repeats = count_repeats(job.method.settings, job.folds, cv)
+            job.n_repeats = count_repeats(job.spec.settings, job.fold_source, cv)
             _bind(job, seed.is_chosen)
-        by_source[job.folds].append(job)
+        by_source[job.fold_source].append(job)
     for source, group in by_source.items():
-        with recording(*(job.warned for job in group if job.n_repeats > 1)):
+        with recording(*(job.shown_warnings for job in group if job.n_repeats > 1)):
             source.prepare(max(job.n_repeats for job in group))
     for job in jobs:
-        with on_behalf_of(job.name, job.warned):
+        with on_behalf_of(job.name, job.shown_warnings):
             data_checks.check_splits(job)
-    return execute(jobs, summarise, seed.value, n_jobs, verbose)
+    return execute(jobs, evaluate_repetition, seed.value, n_jobs, verbose)
 
 
 def _bind(job: Job, is_seeded: bool) -> None:
-    method, data = job.method, job.data
+    method, data = job.spec, job.data
     if job.has_derived_features:  # a nuisance's `features` then name its columns
         data = data.replace(schema=read_schema(data.X, {}))
-    job.bounds = {n: bind(r, method, data) for n, r in method.recipes.items()}
+    job.bound_recipes = {n: bind(r, method, data) for n, r in method.recipes.items()}
     data_checks.check_against_data(job)
-    is_dealt = job.folds.cv is None and job.plan.n_folds > 1
-    is_random = is_dealt or any(b.anatomy.unseeded for b in job.bounds.values())
+    is_dealt = job.fold_source.cv is None and job.plan.n_folds > 1
+    is_random = is_dealt or any(b.anatomy.unseeded for b in job.bound_recipes.values())
     if job.cache_folder and is_random and not is_seeded:
         warn(
             "memory is set but random_state is None, so the next run will have "

@@ -39,7 +39,7 @@ def check_splits(job: Job) -> None:
         fit.inputs or 0 < fit.mask.bit_count() < n_blocks
         for fit in job.plan._steps.fits
     ):
-        job.folds.check_blocks_filled(job.n_repeats, n_blocks)
+        job.fold_source.check_blocks_filled(job.n_repeats, n_blocks)
     if kind == "in_sample":
         warn(
             f"cv='in_sample'{job.whose} does no cross-fitting: each model predicts the "
@@ -52,7 +52,7 @@ def check_against_data(job: Job) -> None:
     _warn_if_fits_share_arrays(job)
     _warn_if_weights_are_ignored(job)
     _warn_if_classes_are_not_indicators(job)
-    _warn_if_transformers_are_averaged(job.method)
+    _warn_if_transformers_are_averaged(job.spec)
 
 
 def _warn_if_transformers_are_averaged(method: Specification) -> None:
@@ -68,7 +68,7 @@ def _warn_if_transformers_are_averaged(method: Specification) -> None:
 
 
 def _warn_if_fits_share_arrays(job: Job) -> None:
-    for name, bound in job.bounds.items():
+    for name, bound in job.bound_recipes.items():
         for kind in shared_with_arrays(bound.fit_params) if bound.fit_params else ():
             warn(
                 f"All fits of nuisance {name!r} share one {kind} of its fit_params, "
@@ -81,7 +81,7 @@ def _warn_if_fits_share_arrays(job: Job) -> None:
 def _warn_if_weights_are_ignored(job: Job) -> None:
     if "sample_weight" not in job.data.variables:
         return
-    for name, recipe in job.method.recipes.items():
+    for name, recipe in job.spec.recipes.items():
         if isinstance(recipe.declared, FunctionNuisance):
             fit = recipe.to_fit["fit"]
             if "sample_weight" not in (*fit.names, *fit.optional):
@@ -93,13 +93,13 @@ def _warn_if_weights_are_ignored(job: Job) -> None:
 
 def _warn_if_classes_are_not_indicators(job: Job) -> None:
     """With a treatment coded 1 and 2, `treatment - m` runs and is off by one."""
-    for bound in job.bounds.values():
+    for bound in job.bound_recipes.values():
         response, classes = bound.interface["response"], bound.interface["classes"]
         if not (response and classes) or len(classes) != 2 or classes == [0, 1]:
             continue
         both = {response, bound.name}
         if is_numeric(job.data.variables[response]) and any(
-            both <= set(call.names) for _, _, call in job.method.requests()
+            both <= set(call.names) for _, _, call in job.spec.requests()
         ):
             warn(
                 f"Nuisance {bound.name!r} is the probability that {response} is "
@@ -111,7 +111,7 @@ def _warn_if_classes_are_not_indicators(job: Job) -> None:
 
 def _check_arm_sizes(job: Job) -> None:
     """Refuse an arm that cannot be spread over the folds, or is never tested."""
-    data, folds, bounds = job.data, job.folds, job.bounds.values()
+    data, folds, bounds = job.data, job.fold_source, job.bound_recipes.values()
     arms = {name: list(range(len(names))) for name, names in data.level_names.items()}
     if job.has_derived_features and all(
         b.interface["response"] != "treatment" for b in bounds
@@ -142,7 +142,7 @@ def _check_arm_sizes(job: Job) -> None:
                 f"{'' if weights is None else ' with weight'}, too few for "
                 f"n_folds={n_folds}. Merge it with another arm, drop it{fewer}."
             )
-        if job.plan.n_blocks and job.method.settings.mode == "estimate":
+        if job.plan.n_blocks and job.spec.settings.mode == "estimate":
             for split in folds.drawn[: job.n_repeats]:
                 if absent := set(range(len(levels))) - set(
                     np.unique(codes[split.labels >= 0])

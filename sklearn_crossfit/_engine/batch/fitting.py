@@ -27,7 +27,7 @@ from .batch import on_behalf_of
 from .strata import with_class_strata
 
 
-class Company(NamedTuple):
+class BatchContext(NamedTuple):
     """What a method that runs its own `fit` has in common with the rest of a batch."""
 
     name: Hashable
@@ -51,7 +51,7 @@ def make_job(
     if "treatment" not in (estimator.required_variables or ()):
         prepared = with_class_strata(method, prepared)
     graph = build_graph(method, column_labels(prepared.X) is not None)
-    job = Job(name, estimator, method, graph, given, prepared, warned=warned)
+    job = Job(name, estimator, method, graph, given, prepared, shown_warnings=warned)
     check_all_used(given.schema["variables"], job.variables_used(cv))
     return job
 
@@ -60,18 +60,18 @@ def check_jobs(jobs: list[Job], keywords: Collection[str], cv: Any = None) -> No
     """Check that every keyword is used, and that every name is provided."""
     used = function_variables(cv)
     for job in jobs:
-        used |= job.variables_used(cv) - (set(keywords) - job.given.variables.keys())
+        used |= job.variables_used(cv) - (set(keywords) - job.raw_data.variables.keys())
     check_all_used(keywords, used)
     for job in jobs:
-        with on_behalf_of(job.name, job.warned):
-            check_coverage(job.method, job.data.variables)
+        with on_behalf_of(job.name, job.shown_warnings):
+            check_coverage(job.spec, job.data.variables)
     unify_variables(jobs)
 
 
 def raise_if_failed(job: Job) -> None:
     if job.first_error is None:
         return
-    if job.method.settings.max_fail is not None:
+    if job.spec.settings.max_fail is not None:
         if job.finished:
             return
         job.first_error.add_note(
@@ -99,10 +99,10 @@ def results_of(job: Job) -> tuple[dict[str, Any], Mapping[str, list[Any]]]:
         job.abandon(failure_of(error), "its repetitions could not be combined")
         attributes = fitted_attributes(job)
     if job.finished:
-        job.warnings = doubts_about(job)
+        job.pending_warnings = doubts_about(job)
     if job.stop_reason:
         who = "The fit" if job.name is None else f"Method {job.name!r}"
-        job.warnings.append(
+        job.pending_warnings.append(
             f"{who} stopped with {len(job.finished)} of "
             f"{counted(job.n_repeats, 'repetition')} done, because "
             f"{job.stop_reason}; see failures_. The first was in "
@@ -110,6 +110,8 @@ def results_of(job: Job) -> tuple[dict[str, Any], Mapping[str, list[Any]]]:
         )
     measures = {
         name: [repetition.measures[name] for repetition in job.finished]
-        for name in job.method.measures
+        for name in job.spec.measures
     }
-    return attributes | {"warnings_": job.warned + job.warnings}, measures
+    return attributes | {
+        "warnings_": job.shown_warnings + job.pending_warnings
+    }, measures

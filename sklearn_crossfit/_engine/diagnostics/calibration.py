@@ -15,7 +15,7 @@ def calibration(job: Job, tested: Rows) -> str | None:
     """Describe the probability models that are off, or worse than a constant."""
     data, doubts = job.data, []
     for name, values in tested.predictions.items():
-        interface = job.bounds[name].interface
+        interface = job.bound_recipes[name].interface
         response = interface["response"] or ""
         has_two_arms = len(data.level_names.get(response, ())) == 2
         if values is None or not (response and (interface["classes"] or has_two_arms)):
@@ -31,7 +31,11 @@ def _faults(
     job: Job, interface: ModelInterface, values: np.ndarray, tested: Rows
 ) -> Iterator[str | None]:
     data = tested.data
-    groups = data.variables["groups"] if job.folds.is_serial else job.folds.groups
+    groups = (
+        data.variables["groups"]
+        if job.fold_source.is_serial
+        else job.fold_source.groups
+    )
     weights = data.variables.get("sample_weight", np.ones(data.n_rows))
     everyone = Rows(data, tested.positions)
     for observed, predicted, rows in paired(interface, values, everyone):

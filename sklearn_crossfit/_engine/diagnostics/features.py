@@ -18,7 +18,7 @@ from ..execution.jobs import Job
 
 def outcome_among_features(job: Job) -> str | None:
     data = job.data
-    y = job.given.variables.get("y")
+    y = job.raw_data.variables.get("y")
     if job.has_derived_features or y is None or data.n_rows < FEWEST_ROWS:
         return None
     if y.dtype.names:  # a structured outcome has no order for a column to copy
@@ -39,9 +39,13 @@ def outcome_among_features(job: Job) -> str | None:
 
 
 def groups_among_features(job: Job) -> str | None:
-    if job.has_derived_features or job.folds.is_serial:  # a trend is a fair feature
+    if (
+        job.has_derived_features or job.fold_source.is_serial
+    ):  # a trend is a fair feature
         return None
-    doubts = (_identifying(job, way, codes) for way, codes in enumerate(job.folds.ways))
+    doubts = (
+        _identifying(job, way, codes) for way, codes in enumerate(job.fold_source.ways)
+    )
     return next(filter(None, doubts), None)
 
 
@@ -69,7 +73,7 @@ def _seen_by_a_learner(job: Job, positions: list[int]) -> list[Hashable]:
     if not positions:
         return []
     X, seen = job.data.X, set()
-    for bound in job.bounds.values():
+    for bound in job.bound_recipes.values():
         chosen = bound.interface["features"]
         chosen = list(range(containers.n_columns(X) or 0)) if chosen is None else chosen
         if bound.learner is not None and chosen:

@@ -14,11 +14,11 @@ def doubts_about(job: Job) -> list[str]:
     """Return the job's warnings so far, with those that its results give rise to."""
     done, doubts = job.finished, list[str | None]()
     solution = pooled_solution(job) if done[0].solved else None
-    if job.is_analysis or solution:
+    if job.always_diagnosed or solution:
         # A copy of the outcome and a standard error of zero are one fault.
         symptoms = outcome_among_features(job), solution and zero_stderr(job, solution)
         doubts += [groups_among_features(job), " ".join(filter(None, symptoms))]
-    doubts += job.warnings
+    doubts += job.pending_warnings
     doubts += doubts_about_stderr(job, solution) if solution else _unweighted(job)
     doubts += [ignored_time_order(job)] if solution else []
     doubts += _ignoring_vary(job)
@@ -27,9 +27,9 @@ def doubts_about(job: Job) -> list[str]:
 
 
 def _unweighted(job: Job) -> Iterator[str]:
-    target, is_weighted = job.method.target, "sample_weight" in job.data.variables
+    target, is_weighted = job.spec.target, "sample_weight" in job.data.variables
     is_asked = "sample_weight" in (*target.names, *target.optional)
-    if job.method.settings.mode == "estimate" and is_weighted and not is_asked:
+    if job.spec.settings.mode == "estimate" and is_weighted and not is_asked:
         yield (
             "sample_weight reached the learners, but the target has no such argument, "
             "so the estimate is not weighted. Add the argument, or return a "
@@ -39,9 +39,10 @@ def _unweighted(job: Job) -> Iterator[str]:
 
 def _ignoring_vary(job: Job) -> Iterator[str]:
     for name in set.intersection(*(done.unvaried for done in job.finished)):
+        varied = job.bound_recipes[name].interface["vary"]
         yield (
             f"The predictions of {job.describe(name)} do not change with "
-            f"{job.bounds[name].interface['vary']!r} at all, so its effect comes out "
+            f"{varied!r} at all, so its effect comes out "
             "as zero. The learner may have dropped that column (a ColumnTransformer "
             "needs remainder='passthrough') or regularised it away."
         )

@@ -17,8 +17,12 @@ _NOTABLE_CORRELATION, _NOTABLE_Z = 0.1, 3
 
 def ignored_time_order(job: Job) -> str | None:
     """Warn if the rows are in the order of their dates, and so is the score."""
-    given, solved = job.given, job.finished[0].solved
-    if job.folds.ways or job.folds.is_serial or given.n_rows != job.data.n_rows:
+    given, solved = job.raw_data, job.finished[0].solved
+    if (
+        job.fold_source.ways
+        or job.fold_source.is_serial
+        or given.n_rows != job.data.n_rows
+    ):
         return None
     if given.index is None and containers.column_labels(given.X) is None:
         return None
@@ -40,7 +44,7 @@ def ignored_time_order(job: Job) -> str | None:
 
 
 def _ordered_dates(job: Job) -> Iterator[str]:
-    X, index = job.given.X, job.given.index
+    X, index = job.raw_data.X, job.raw_data.index
     if index is not None and _are_ordered_dates(index.get_level_values(0)):
         yield "by their index"
     for position, name in enumerate(containers.column_labels(X) or ()):

@@ -24,11 +24,11 @@ def _too_few_units(job: Job, solution: Solution) -> str | None:
         )
     if (least := solution.n_units.min()) >= TOO_FEW:
         return None
-    groups = job.folds.clusters
+    groups = job.fold_source.clusters
     count = job.data.n_rows if groups is None else coarsest(groups).max() + 1
     units = "units" if groups is None else "clusters (groups)"
     cause = f"There are only {count} {units}."
-    if job.folds.is_serial:
+    if job.fold_source.is_serial:
         cause = "Serial correlation takes over 100 periods to measure."
     elif count >= TOO_FEW:
         cause = (
@@ -57,7 +57,7 @@ def zero_stderr(job: Job, solution: Solution) -> str | None:
 def _no_variation(job: Job) -> str | None:
     for variable in ("treatment", "instrument"):
         for name in _reproducing(job, variable):
-            interface = job.bounds[name].interface
+            interface = job.bound_recipes[name].interface
             # Given another variable it may well be certain, as under full compliance.
             if not (interface["by"] or interface["vary"] or interface["rows"]):
                 return (
@@ -73,7 +73,7 @@ def _reproducing(job: Job, variable: str) -> list[str]:
     return [
         name
         for name, quality in job.finished[0].quality.items()
-        if job.bounds[name].interface["response"] == variable
+        if job.bound_recipes[name].interface["response"] == variable
         # A constant has no meaningful R².
         and (
             quality.score > 1 - 1e-10

@@ -12,21 +12,21 @@ from .tasks import Request, TaskInput, TaskResult
 
 class Attempt:
     def __init__(
-        self, program: Program, bounds: list[BoundRecipe], number: int, jobs: list[Job]
+        self, program: Program, recipes: list[BoundRecipe], number: int, jobs: list[Job]
     ) -> None:
-        self.program, self.bounds = program, bounds
+        self.program, self.recipes = program, recipes
         self.number, self.jobs = number, jobs
-        source, scheme = jobs[0].folds, jobs[0].plan._layout.scheme
+        source, scheme = jobs[0].fold_source, jobs[0].plan._layout.scheme
         blocks = source.blocks(number, scheme.n_blocks)
         self.partition = Partition(scheme, source.split(number).labels, blocks)
         self.alive = frozenset(jobs)  # replaced, not changed: joblib's thread reads it
-        self.mishaps: dict[Job, tuple[Failure, Exception]] = {}
+        self.failures: dict[Job, tuple[Failure, Exception]] = {}
         self._predictions: dict[tuple[int, int], Any] = {}
         self._models: dict[Task, Any] = {}
         self._classes: dict[int, list[Any]] = {}
         self._asked: dict[Task, list[tuple[int, int]]] = {}
 
-    def order(self, task: Task) -> TaskInput | None:
+    def input_for(self, task: Task) -> TaskInput | None:
         """Return a task with its inputs, or None if no job needs it any more."""
         alive = self.alive
         owners = [job for job in task.owners if job in alive]
@@ -66,7 +66,7 @@ class Attempt:
             self._fail(task, set(task.owners), error, "fitting")
             return
         self._models[task] = (
-            outcome.model if task.folds else self.bounds[task.bound].learner
+            outcome.model if task.folds else self.recipes[task.bound].learner
         )
         for key, values in zip(asked, outcome.predictions, strict=True):
             if isinstance(values, Exception):
@@ -108,7 +108,7 @@ class Attempt:
         n_rows: int | None = None,
     ) -> None:
         failure = failure_of(error, self.number, nuisance, folds, n_rows)
-        self.mishaps[job] = failure, error
+        self.failures[job] = failure, error
         self.alive -= {job}
 
     def repetition(self, job: Job) -> AttemptResults:

@@ -31,20 +31,26 @@ _TASKS_PER_WORKER = 64  # in a wave, so that waiting for the last of them costs 
 _PREDICTIONS_PER_WAVE = 2**24
 
 
-Summarise = Callable[[Job, AttemptResults], Any]
+Evaluate = Callable[[Job, AttemptResults], Any]
 
 
 def execute(
-    jobs: list[Job], summarise: Summarise, seed: int, n_jobs: int | None, verbose: int
+    jobs: list[Job],
+    evaluate_repetition: Evaluate,
+    seed: int,
+    n_jobs: int | None,
+    verbose: int,
 ) -> int:
     """Run the jobs, which keep their own results; return the number of fits."""
-    run = _Run(jobs, summarise, n_jobs, Progress(verbose, "Cross-fitting", "fit"))
-    work = partial(run_task, run.bounds, seed, LinearShortcuts())
+    run = _Run(
+        jobs, evaluate_repetition, n_jobs, Progress(verbose, "Cross-fitting", "fit")
+    )
+    work = partial(run_task, run.recipes, seed, LinearShortcuts())
     with closing(run.progress), open_pool(work, n_jobs) as pool:
         while wave := run.next_wave():
             run.compute(wave, pool)
             while wave:
-                run.conclude(wave.pop(0))
+                run.finish(wave.pop(0))
         run.refit(pool)
     run.digest.show()
     return run.n_fits
@@ -54,17 +60,17 @@ class _Run:
     def __init__(
         self,
         jobs: list[Job],
-        summarise: Summarise,
+        evaluate_repetition: Evaluate,
         n_jobs: int | None,
         progress: Progress,
     ) -> None:
-        self.summarise = summarise
+        self.evaluate_repetition = evaluate_repetition
         self.jobs, self.n_jobs, self.progress = jobs, n_jobs, progress
-        self.bounds: list[BoundRecipe] = []
+        self.recipes: list[BoundRecipe] = []
         by_folds = defaultdict(list)
         for job in jobs:
-            by_folds[job.folds, job.plan.n_blocks].append(job)
-        self.programs = [Program(group, self.bounds) for group in by_folds.values()]
+            by_folds[job.fold_source, job.plan.n_blocks].append(job)
+        self.programs = [Program(group, self.recipes) for group in by_folds.values()]
         self.digest = Digest()
         self.n_attempts = 0
         self.n_fits = 0
@@ -83,7 +89,7 @@ class _Run:
         first = self.n_attempts
         self.n_attempts += self._wave_size(active)
         return [
-            Attempt(program, self.bounds, number, jobs)
+            Attempt(program, self.recipes, number, jobs)
             for number in range(first, self.n_attempts)
             for program, jobs in active.items()
         ]
@@ -129,14 +135,14 @@ class _Run:
             inputs = (
                 ((attempt, task), task_input)
                 for attempt, task in levels[level]
-                if (task_input := attempt.order(task)) is not None
+                if (task_input := attempt.input_for(task)) is not None
             )
             with closing(pool(inputs)) as results:
                 for (attempt, task), result in results:
-                    n_mishaps = len(attempt.mishaps)
+                    n_failures = len(attempt.failures)
                     self._record(attempt, task, result)
-                    if len(attempt.mishaps) > n_mishaps:
-                        self.progress.count_failures(len(attempt.mishaps) - n_mishaps)
+                    if len(attempt.failures) > n_failures:
+                        self.progress.count_failures(len(attempt.failures) - n_failures)
                         _withdraw_exhausted(wave)
 
     def _record(
@@ -166,19 +172,19 @@ class _Run:
             for doubt in doubts:
                 job.add_doubt(doubt.text, nuisance)
 
-    def conclude(self, attempt: Attempt) -> None:
+    def finish(self, attempt: Attempt) -> None:
         for job in attempt.jobs:
             if job.stop_reason:
                 continue
             if job in attempt.alive:
-                self._summarise(job, attempt)
-            if job in attempt.mishaps:
-                job.record_failure(*attempt.mishaps[job])
+                self._evaluate(job, attempt)
+            if job in attempt.failures:
+                job.record_failure(*attempt.failures[job])
 
-    def _summarise(self, job: Job, attempt: Attempt) -> None:
+    def _evaluate(self, job: Job, attempt: Attempt) -> None:
         with collecting(applied_conditions().filters) as notices:
             try:
-                result = self.summarise(job, attempt.repetition(job))
+                result = self.evaluate_repetition(job, attempt.repetition(job))
             except Exception as error:
                 error.add_note(
                     f"Raised while computing {job.describe(None)} in repetition "
@@ -196,7 +202,7 @@ class _Run:
         for job, result in pool((job, self._refit_task(job)) for job in jobs):
             if isinstance(result, Exception):  # it could not leave its worker
                 result = TaskResult(result, was_fitted=True)
-            name, job.refitted = str(job.method.refit), result.model
+            name, job.refitted = str(job.spec.refit), result.model
             self._report([(job, name)], "refit", result.notices)
             job.add_costs(name, result)
             self.n_fits += result.was_fitted
@@ -220,7 +226,7 @@ class _Run:
             ]
             for name in job.graph.refit.fit_deps
         }
-        bound = self.bounds.index(job.bounds[job.graph.refit.name])
+        bound = self.recipes.index(job.bound_recipes[job.graph.refit.name])
         all_rows = Partition(Scheme(1), is_used.astype(np.int16) - 1)
         folders = [job.cache_folder] if job.cache_folder else []
         return TaskInput(bound, 0, all_rows, (0,), inputs, [], True, folders)
@@ -229,7 +235,7 @@ class _Run:
 def _why_no_replacement(job: Job, attempt: int) -> str | None:
     reason = "cv has no fresh split to replace a failed one"
     try:
-        return None if job.folds.is_fresh(attempt) else reason
+        return None if job.fold_source.is_fresh(attempt) else reason
     except Exception as error:  # from the user's cv, which must not undo finished work
         return f"{reason} ({type(error).__name__}: {error})"
 
@@ -241,4 +247,4 @@ def _withdraw_exhausted(wave: list[Attempt]) -> None:
         for job in attempt.jobs:
             if n_failed.setdefault(job, len(job.failures)) > job.max_fail:
                 attempt.alive -= {job}
-            n_failed[job] += job in attempt.mishaps
+            n_failed[job] += job in attempt.failures

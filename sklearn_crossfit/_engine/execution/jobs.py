@@ -52,22 +52,22 @@ class AttemptResults:
 class Job:
     name: Hashable  # None outside crossfit_multi
     estimator: Any  # a copy, which gets the results
-    method: Specification
+    spec: Specification
     graph: Graph
-    given: Dataset  # as the user passed it
+    raw_data: Dataset  # as the user passed it
     data: Dataset  # as the estimator prepared it
     keep_rows: bool = False  # a predictor's out-of-fold values, for fit_predict
     # Set by the batch.
-    folds: FoldSource = field(init=False)
+    fold_source: FoldSource = field(init=False)
     plan: Plan = field(init=False)
     n_repeats: int = field(init=False)
-    bounds: dict[str, BoundRecipe] = field(init=False)
+    bound_recipes: dict[str, BoundRecipe] = field(init=False)
     # Set by the run.
     refitted: Any = None
     finished: list[Any] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
-    warned: list[str] = field(default_factory=list)  # before the run, already shown
-    warnings: list[str] = field(default_factory=list)  # to be shown after it
+    shown_warnings: list[str] = field(default_factory=list)  # before the run
+    pending_warnings: list[str] = field(default_factory=list)  # to show after it
     notices: list[Notice] = field(default_factory=list)  # all that its tasks gave
     first_error: Exception | None = None
     stop_reason: str | None = None
@@ -75,48 +75,51 @@ class Job:
     costs: dict[str, list[float]] = field(default_factory=dict)
 
     @property
-    def is_analysis(self) -> bool:
+    def always_diagnosed(self) -> bool:
         """Whether doubts about its features and probabilities apply without a score."""
-        return bool(self.estimator._is_analysis)
+        return bool(self.estimator._always_diagnosed)
 
     @property
     def has_derived_features(self) -> bool:
-        return self.data.X is not self.given.X
+        return self.data.X is not self.raw_data.X
 
     @property
     def consumed(self) -> set[str]:
         """The given variables that the estimator has turned into others."""
-        return self.given.variables.keys() - self.data.variables.keys()
+        return self.raw_data.variables.keys() - self.data.variables.keys()
 
     def variables_used(self, batch_cv: Any) -> set[str]:
-        for_folds = map(function_variables, (self.method.settings.cv, batch_cv))
+        for_folds = map(function_variables, (self.spec.settings.cv, batch_cv))
         required = self.estimator.required_variables or ()
-        return self.method.variable_names().union(self.consumed, required, *for_folds)
+        return self.spec.variable_names().union(self.consumed, required, *for_folds)
 
     @cached_property
     def cache_folder(self) -> str | None:
-        return cache_folder(self.method.settings.memory)
+        return cache_folder(self.spec.settings.memory)
 
     @cached_property
     def watched(self) -> list[int]:
         """The instances whose predictions for held-out folds are needed."""
         layout = self.plan._layout
-        asked = {*layout.outputs, *dependencies(self.method.inspections, self.bounds)}
+        asked = {
+            *layout.outputs,
+            *dependencies(self.spec.inspections, self.bound_recipes),
+        }
         return [
             position
             for name, position in layout.representatives().items()
             if name in asked
-            or self.bounds[name].interface["response"]
-            or self.bounds[name].interface["vary"]
+            or self.bound_recipes[name].interface["response"]
+            or self.bound_recipes[name].interface["vary"]
         ]
 
     @property
     def max_fail(self) -> int:
-        return self.method.settings.max_fail or 0
+        return self.spec.settings.max_fail or 0
 
     @property
     def keep_models(self) -> bool:
-        return bool(self.method.settings.keep_models)
+        return bool(self.spec.settings.keep_models)
 
     @property
     def n_missing(self) -> int:
@@ -143,8 +146,8 @@ class Job:
     def add_doubt(self, text: str, nuisance: str | None) -> None:
         """Keep a warning, unless an earlier one differs only in its figures."""
         text += "" if nuisance is None else f" [nuisance {nuisance!r}]"
-        if without_figures(text) not in map(without_figures, self.warnings):
-            self.warnings.append(text)
+        if without_figures(text) not in map(without_figures, self.pending_warnings):
+            self.pending_warnings.append(text)
 
     @property
     def whose(self) -> str:

@@ -9,7 +9,7 @@ from .jobs import Job
 from .sharing import identities
 
 
-class Source(NamedTuple):
+class TaskPredictor(NamedTuple):
     """A task's model, as one nuisance predicts with it."""
 
     task: int
@@ -33,24 +33,28 @@ class Task:
 class Program:
     """The tasks of one repetition. Equal fits of different jobs are one task."""
 
-    def __init__(self, jobs: list[Job], bounds: list[BoundRecipe]) -> None:
-        """`bounds` is the run's list, which this extends."""
+    def __init__(self, jobs: list[Job], recipes: list[BoundRecipe]) -> None:
+        """`recipes` is the run's list, which this extends."""
         self.jobs = jobs
         self.tasks: list[Task] = []
-        self.sources: list[Source] = []
+        self.sources: list[TaskPredictor] = []
         self.task_of: dict[Job, dict[int, int]] = {}  # by the plan's fit
         self.source_of: dict[Job, list[int]] = {}  # by the plan's predictor
         self.wanted: dict[Job, set[tuple[int, int]]] = {}  # predictor and fold
         self._numbers: dict[Hashable, int] = {}
         self._kinds: dict[Hashable, int] = {}
         for job in jobs:
-            first = len(bounds)
-            bounds.extend(job.bounds.values())
-            self._merge(job, {name: first + i for i, name in enumerate(job.bounds)})
+            first = len(recipes)
+            recipes.extend(job.bound_recipes.values())
+            self._merge(
+                job, {name: first + i for i, name in enumerate(job.bound_recipes)}
+            )
             self._request_all(job)
 
     def _merge(self, job: Job, bound_of: dict[str, int]) -> None:
+        """Add the job's fits as tasks, unless an equal task is there already."""
         steps = job.plan._steps
+        # For each nuisance, a number for how it is fitted and one for how it predicts.
         kinds = {
             name: [self._kinds.setdefault(key, len(self._kinds)) for key in keys]
             for name, keys in identities(job, alone=len(self.jobs) == 1).items()
@@ -76,7 +80,7 @@ class Program:
                 self._numbers[key] = len(self.sources)
                 named_feeds = dict(zip(node.predict_deps, fed, strict=True))
                 self.sources.append(
-                    Source(tasks[fit], bound_of[node.name], named_feeds)
+                    TaskPredictor(tasks[fit], bound_of[node.name], named_feeds)
                 )
             sources.append(self._numbers[key])
 

@@ -33,7 +33,7 @@ def unify_variables(jobs: list[Job]) -> None:
 
 def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
     """Return what identifies each nuisance's fits, and its predictions, across jobs."""
-    nodes, recipes, data = job.graph.nodes, job.method.recipes, job.data
+    nodes, recipes, data = job.graph.nodes, job.spec.recipes, job.data
     if alone:
         return {node.name: (node.fit_kind, node.predict_kind) for node in nodes}
     features = tuple(feature_positions(data.schema)), _derived_features(job)
@@ -46,7 +46,7 @@ def identities(job: Job, alone: bool) -> dict[str, tuple[Hashable, Hashable]]:
 
     result: dict[str, tuple[Hashable, Hashable]] = {}
     for node in nodes:
-        recipe, bound = recipes[node.name], job.bounds[node.name]
+        recipe, bound = recipes[node.name], job.bound_recipes[node.name]
         interface = bound.interface
         order = repr(
             (interface["classes"], interface["levels"], interface["originals"])

@@ -52,9 +52,9 @@ class TaskResult:
 
 
 def run_task(
-    bounds: list[BoundRecipe], seed: int, shortcuts: LinearShortcuts, task: TaskInput
+    recipes: list[BoundRecipe], seed: int, shortcuts: LinearShortcuts, task: TaskInput
 ) -> TaskResult:
-    result, bound = TaskResult(), bounds[task.bound]
+    result, bound = TaskResult(), recipes[task.bound]
     bound = bound.for_training or bound
     with collecting(applied_conditions().filters) as result.notices:
         start = perf_counter()
@@ -76,7 +76,7 @@ def run_task(
         if result.error is None:
             with capped_jobs(bound, learners_in(bound.interface, model)):
                 result.predictions = [
-                    _predict(bounds[request.bound], shortcuts, task, model, request)
+                    _predict(recipes[request.bound], shortcuts, task, model, request)
                     for request in task.requests
                 ]
             result.predict_seconds = perf_counter() - fitted

@@ -18,9 +18,9 @@ def run_checks(
 
     A measure is computed when first needed, so that a check can refuse the data before.
     """
-    measures, measured = job.method.measures, dict[str, Any]()
+    measures, measured = job.spec.measures, dict[str, Any]()
     run = partial(_run, rows, measures, measured, uses)
-    texts = [run(check) for check in job.method.checks]
+    texts = [run(check) for check in job.spec.checks]
     for text in texts:
         if not isinstance(text, str | None):
             raise TypeError(

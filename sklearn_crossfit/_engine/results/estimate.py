@@ -30,7 +30,7 @@ def estimate_attributes(job: Job) -> dict[str, Any]:
         }
     if done[0].solved:
         return _from_solutions(job, shape)
-    values, aggregator = [r.value for r in done], job.method.settings.aggregate_repeats
+    values, aggregator = [r.value for r in done], job.spec.settings.aggregate_repeats
     panels = [value for repetition in done for value in repetition.panel_values]
     return {
         "estimate_": present(aggregate("aggregate_repeats", aggregator, values)),
@@ -41,7 +41,7 @@ def estimate_attributes(job: Job) -> dict[str, Any]:
 
 def _parameter_names(job: Job) -> list[Hashable] | pd.Index:
     """Name the parameters to report, which are the first columns of the score."""
-    names, done = job.method.declared.parameters, job.finished
+    names, done = job.spec.declared.parameters, job.finished
     if names is not None:
         is_kept = isinstance(names, pd.Index) and (names.nlevels > 1 or names.name)
         return names if is_kept else list(names)
@@ -54,7 +54,7 @@ def _parameter_names(job: Job) -> list[Hashable] | pd.Index:
 def pooled_solution(job: Job) -> Solution:
     """Pool the repetitions' solutions, for the parameters that are reported."""
     solutions = [repetition.solved.solution for repetition in job.finished]
-    pooled = pool(solutions, job.method.settings.aggregate_repeats)
+    pooled = pool(solutions, job.spec.settings.aggregate_repeats)
     k = len(_parameter_names(job))
     return pooled._replace(
         estimate=pooled.estimate[:k],
@@ -93,10 +93,10 @@ def row_scores(job: Job) -> RowScores | None:
         estimates=np.array([own.solution.estimate for own in solved]),
         names=_parameter_names(job),
         weights=None if weights is None else weights.copy(),  # the user's may change
-        clusters=job.folds.clusters,
-        serial=job.folds.is_serial,
+        clusters=job.fold_source.clusters,
+        serial=job.fold_source.is_serial,
         index=job.data.index,
-        aggregator=job.method.settings.aggregate_repeats,
-        df=degrees_of_freedom(pooled_solution(job).n_units, job.folds.is_serial),
+        aggregator=job.spec.settings.aggregate_repeats,
+        df=degrees_of_freedom(pooled_solution(job).n_units, job.fold_source.is_serial),
         note=None,
     )

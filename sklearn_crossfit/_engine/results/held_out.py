@@ -59,7 +59,9 @@ def out_of_fold(job: Job, results: AttemptResults, position: int) -> Any:
             by_fold[fold].append(results.predictions[chosen[position], fold])
     if len({part.shape[1:] for parts in by_fold for part in parts}) > 1:
         return None
-    interface = job.bounds[job.plan._layout.instances[position].node.name].interface
+    interface = job.bound_recipes[
+        job.plan._layout.instances[position].node.name
+    ].interface
 
     def combined(parts: list[Any]) -> Any:
         if len(parts) > 1 and gives_labels(interface):

@@ -169,7 +169,8 @@ def nuisance_score(estimator: BaseEstimator, X: Any, given: Mapping[str, Any]) -
             "none. Pass a function as scoring instead."
         )
     needed = [n for name, own in rated.items() for n in (name, *names_to_score(own))]
-    optional = [*state["variable_names"], "sample_weight"]
+    required = estimator.required_variables or ()
+    optional = [*state["variable_names"], *required, "sample_weight"]
     data = gather(estimator, X, given, needed, optional, "score")
     _check_responses(state, rated.values(), data)
     by_response = state.get("scores_by_response")

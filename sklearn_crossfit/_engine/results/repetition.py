@@ -46,7 +46,7 @@ class Repetition:
     measures: dict[str, Any] = field(default_factory=dict)
 
 
-def summarise(job: Job, results: AttemptResults) -> Repetition:
+def evaluate_repetition(job: Job, results: AttemptResults) -> Repetition:
     """Rate the nuisances, run the checks, and evaluate the target, on tested rows."""
     done, layout = Repetition(results.partition.labels), job.plan._layout
     if job.keep_models:
@@ -60,13 +60,13 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
     done.oof = {name: with_gaps(oof[name], done.labels) for name in layout.outputs}
     tested = Rows(job.data, np.flatnonzero(done.labels >= 0), oof)
     _assess(done, job, tested)
-    checked = _in_stretches(job, tested) if job.folds.is_serial else tested
+    checked = _in_stretches(job, tested) if job.fold_source.is_serial else tested
     done.warnings, done.measures = run_checks(job, checked, partial(uses, job, results))
-    if job.method.settings.mode == "estimate":
+    if job.spec.settings.mode == "estimate":
         _estimate(done, job, results, tested)
     elif not (job.graph.refit and job.graph.refit.deps):  # which only the refit gives
         _predict(done, job, results)
-    if job.is_analysis or done.solved:
+    if job.always_diagnosed or done.solved:
         done.warnings.append(calibration(job, checked))
     return done
 
@@ -74,7 +74,9 @@ def summarise(job: Job, results: AttemptResults) -> Repetition:
 def _in_stretches(job: Job, rows: Rows) -> Rows:
     """Make stretches of time the groups, so checks allow for serial correlation."""
     periods = (
-        np.arange(job.data.n_rows) if job.folds.groups is None else job.folds.groups
+        np.arange(job.data.n_rows)
+        if job.fold_source.groups is None
+        else job.fold_source.groups
     )
     stretches = time_blocks(np.maximum(periods - periods[rows.positions].min(), 0))
     return Rows(
@@ -85,7 +87,7 @@ def _in_stretches(job: Job, rows: Rows) -> Rows:
 def _assess(done: Repetition, job: Job, tested: Rows) -> None:
     rows = Rows(job.data, tested.positions)
     for name, values in tested.predictions.items():
-        interface = job.bounds[name].interface
+        interface = job.bound_recipes[name].interface
         if values is None:
             continue
         if interface["response"] is not None:
@@ -97,14 +99,14 @@ def _assess(done: Repetition, job: Job, tested: Rows) -> None:
 
 def _predict(done: Repetition, job: Job, results: AttemptResults) -> None:
     by_fold: list[list[np.ndarray]] = [[] for _ in range(job.plan.n_folds)]
-    target = job.method.target
-    interfaces = {name: bound.interface for name, bound in job.bounds.items()}
+    target = job.spec.target
+    interfaces = {name: bound.interface for name, bound in job.bound_recipes.items()}
     for panel, folds in enumerate(held_out_folds(job)):
         for fold in folds:
             rows = panel_rows(job, results, panel, (fold,))
             values, done.names, done.blocks = row_values(target, rows, interfaces)
             by_fold[fold].append(values)
-    aggregator = job.method.settings.aggregate_panels
+    aggregator = job.spec.settings.aggregate_panels
     combined = [combine_rows(aggregator, values, done.blocks) for values in by_fold]
     done.n_columns = math.prod(combined[0].shape[1:])
     if job.keep_rows:
@@ -114,7 +116,7 @@ def _predict(done: Repetition, job: Job, results: AttemptResults) -> None:
 def _estimate(
     done: Repetition, job: Job, results: AttemptResults, tested: Rows
 ) -> None:
-    at_once = job.method.declared.all_rows
+    at_once = job.spec.declared.all_rows
     panels = _at_once(job, results, tested) if at_once else _by_panel(job, results)
     positions, values = zip(*panels, strict=True)
     for kind in (LinearScore, Score):
@@ -125,18 +127,23 @@ def _estimate(
     if isinstance(values[0], LinearScore | Score):
         weights, n_rows = job.data.variables.get("sample_weight"), job.data.n_rows
         done.solved = solve_panels(
-            values, positions, n_rows, weights, job.folds.clusters, job.folds.is_serial
+            values,
+            positions,
+            n_rows,
+            weights,
+            job.fold_source.clusters,
+            job.fold_source.is_serial,
         )
         done.panel_values = done.solved.panel_estimates
         done.names = None if values[0].names is None else list(values[0].names)
-        names, k = job.method.declared.parameters, len(done.solved.solution.estimate)
+        names, k = job.spec.declared.parameters, len(done.solved.solution.estimate)
         if names is not None and not 0 < len(names) <= k:
             raise ValueError(
                 f"The method names {len(names)} parameters, but its score has {k}."
             )
     else:
         done.panel_values = list(values)
-        aggregator = job.method.settings.aggregate_panels
+        aggregator = job.spec.settings.aggregate_panels
         done.value = aggregate("aggregate_panels", aggregator, done.panel_values)
 
 
@@ -144,7 +151,7 @@ def _by_panel(job: Job, results: AttemptResults) -> Iterator[tuple[np.ndarray, A
     for panel, folds in enumerate(held_out_folds(job)):
         rows = panel_rows(job, results, panel, folds)
         try:
-            value = _checked(job.method.target(rows), len(rows))
+            value = _checked(job.spec.target(rows), len(rows))
         except Exception as error:
             error.add_note(f"Panel {panel}: folds {list(folds)}, {len(rows)} rows.")
             raise
@@ -154,7 +161,7 @@ def _by_panel(job: Job, results: AttemptResults) -> Iterator[tuple[np.ndarray, A
 def _at_once(
     job: Job, results: AttemptResults, rows: Rows
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    score = _checked(job.method.target(rows), len(rows))
+    score = _checked(job.spec.target(rows), len(rows))
     if not isinstance(score, LinearScore):
         raise TypeError(
             f"With all_rows=True the target must return a LinearScore; got {score!r}."

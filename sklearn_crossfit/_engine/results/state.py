@@ -81,7 +81,7 @@ def fitted_attributes(job: Job) -> dict[str, Any]:
 
 
 def _state(job: Job) -> State:
-    done, method, layout = job.finished, job.method, job.plan._layout
+    done, method, layout = job.finished, job.spec, job.plan._layout
     settings, names = method.settings, method.declared.parameters
     y = job.data.variables.get("y")
     if names is None and done:
@@ -96,8 +96,8 @@ def _state(job: Job) -> State:
         has_derived_features=job.has_derived_features,
         has_missing_y=y is not None and bool(missing_rows(y).any()),
         scores_by_response=True,
-        n_given_rows=job.given.n_rows,
-        readouts={name: bound.interface for name, bound in job.bounds.items()},
+        n_given_rows=job.raw_data.n_rows,
+        readouts={name: bound.interface for name, bound in job.bound_recipes.items()},
         representatives={
             name: layout.instances[position].name
             for name, position in layout.representatives().items()
@@ -106,7 +106,7 @@ def _state(job: Job) -> State:
         refit=(method.refit, job.refitted) if method.refit and done else None,
         quality={
             name: [tuple(r.quality[name]) for r in done if name in r.quality]
-            for name in job.bounds
+            for name in job.bound_recipes
         },
         costs=job.costs,
         aggregators=(settings.aggregate_panels, settings.aggregate_repeats),
@@ -120,17 +120,17 @@ def _state(job: Job) -> State:
 
 
 def _stored_target(job: Job) -> dict[str, Any] | str | None:
-    function = job.method.target.function
+    function = job.spec.target.function
     if function is None or function is all_columns:
         return None
     is_method = getattr(function, "__self__", None) is job.estimator
     if is_method and getattr(job.estimator, function.__name__, None) == function:
         return function.__name__
-    return job.method.target.plain()
+    return job.spec.target.plain()
 
 
 def _about(job: Job) -> About:
-    data, groups, function = job.data, job.folds.groups, job.method.target.function
+    data, groups, function = job.data, job.fold_source.groups, job.spec.target.function
     estimand = "the predictions of the nuisances"
     if function not in (None, all_columns):
         function = getattr(function, "func", function)
@@ -140,8 +140,12 @@ def _about(job: Job) -> About:
         estimand=estimand,
         variables={name: list(data.labels.get(name, ())) for name in data.variables},
         n_clusters=None if groups is None else int(groups.max()) + 1,
-        n_second_clusters=sum(int(codes.max()) + 1 for codes in job.folds.ways[1:]),
-        learners={name: _name(bound.learner) for name, bound in job.bounds.items()},
+        n_second_clusters=sum(
+            int(codes.max()) + 1 for codes in job.fold_source.ways[1:]
+        ),
+        learners={
+            name: _name(bound.learner) for name, bound in job.bound_recipes.items()
+        },
     )
 
 

@@ -40,6 +40,15 @@ class Plan:
         do the models per level of a nuisance with ``by``. A learner's ``refit``
         counts as one too, although it runs only after the last repetition.
 
+    See Also
+    --------
+    TimeFolds : A splitter for a time series.
+
+    References
+    ----------
+    Peyrot and Petit, "crossfit: A Graph-Based Cross-Fitting Engine for Double/Debiased
+    Machine Learning and Meta-Learners in R", arXiv:2605.15856.
+
     Examples
     --------
     >>> from sklearn.linear_model import Ridge

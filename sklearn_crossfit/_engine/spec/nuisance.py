@@ -58,6 +58,10 @@ class Nuisance(DiagramMixin, BaseEstimator):
         Whether each column of the response gets a model of its own, all on this
         nuisance's window. ``rows`` and ``weight`` may then have a column for each too.
 
+    See Also
+    --------
+    FunctionNuisance : For a model that is no scikit-learn estimator.
+
     Examples
     --------
     >>> from sklearn.linear_model import LogisticRegression, Ridge
@@ -130,6 +134,10 @@ class FunctionNuisance(BaseEstimator):
         Another nuisance, on whose training window this one trains. It then takes no
         folds of its own, under any allocation. If one of the two feeds the other,
         that input is nested. It cannot be combined with ``train_folds``.
+
+    See Also
+    --------
+    Nuisance : For a scikit-learn estimator.
 
     Examples
     --------

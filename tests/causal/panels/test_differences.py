@@ -284,3 +284,13 @@ def test_a_cohort_that_a_stray_period_cuts_off_is_named():
     text = " ".join(quietly(differences(), panel).warnings_)
     assert "the cohorts 3.0. The estimate says nothing" in text
     assert "Check the periods 2.5, which hold 1 row." in text
+
+
+def test_a_function_as_cv_gets_the_cohorts_as_the_treatment():
+    def within_cohorts(treatment):
+        return pd.Series(treatment).groupby(treatment).cumcount() % 3
+
+    model = differences(cv=within_cohorts).fit(PANEL)
+    cohorts = PANEL.groupby("unit").d.sum().to_numpy()
+    assert model.folds_[0].tolist() == within_cohorts(cohorts).tolist()
+    assert model.score(PANEL) == differences(cv=model.folds_).fit(PANEL).score(PANEL)
