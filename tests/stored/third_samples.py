@@ -74,7 +74,7 @@ def observe(stored):
     summaries = ["in time", "two ways", "quantiles", "surveys", "rankings"]
     seen = {name: stored[name].summary() for name in summaries} | {
         "windows": len(stored["in time"].plan_.to_frame()),
-        "projection": stored["in time"].project(X["a"]).summary(),
+        "influence": stored["in time"].result_.influence,
         "contrast": stored["two ways"].contrast().summary(),
         "arm quantiles": stored["quantiles"].arm_quantiles_,
         "event study": stored["surveys"].event_study().summary(),
