@@ -42,6 +42,8 @@ class Study:
     crossfit_study : Makes one.
     """
 
+    _measures = MEASURES
+
     def __init__(
         self,
         runs: pd.DataFrame,
@@ -59,6 +61,8 @@ class Study:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["format"])
         vars(self).update({k: v for k, v in state.items() if k != "format"})
+        if state["format"] < 3:  # its summary stays the table that it was stored with
+            self._measures = MEASURES[: MEASURES.index("median_bias")]
 
     def __repr__(self) -> str:
         shown = ["bias", "rmse", "coverage", "n_done", "n_failed", "n_warned"]
@@ -116,7 +120,7 @@ class Study:
         }
         totals = pd.DataFrame(counts).groupby(keys, sort=False, dropna=False).sum()
         columns: _Columns = {}
-        for name in MEASURES:
+        for name in self._measures:
             columns |= {name: value[name], f"{name}_mcse": mcse[name]}
         columns |= {name: totals[name].to_numpy() for name in counts}
         return pd.DataFrame(columns, totals.index)
@@ -138,7 +142,7 @@ class Study:
         -------
         matplotlib Axes
         """
-        check_choice("measure", measure, MEASURES)
+        check_choice("measure", measure, self._measures)
         table = self.summary().reset_index()
         if table[measure].isna().all():
             raise ValueError(

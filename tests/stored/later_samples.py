@@ -84,8 +84,6 @@ def observe(stored):
         name: stored[name].summary() for name in [*summaries, "validation", "study"]
     }
     seen |= {
-        # The measures that every format has.
-        "study": seen["study"].filter(regex="^(?!median_|stderr_ratio)"),
         "covariance": stored["average"].result_.covariance,
         "arm means": stored["average"].arm_means_,
         "subgroups": linear.effects_by(ROW < 45).summary(),
