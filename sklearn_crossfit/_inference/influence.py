@@ -16,6 +16,7 @@ from .units import cluster_sums, dense, per_unit
 
 _CHUNK_VALUES = 2**22
 _MANY_ESTIMATES = 500
+_UNEVEN = 2  # times fewer effective stretches of time than an even spread gives
 
 
 class Influence(TypedDict):
@@ -46,7 +47,7 @@ def influence_of(
     serial: bool = False,
 ) -> Influence:
     """Compute the covariances. `leverage` is weighted, and broadcasts to `terms`."""
-    if serial:  # the degrees of freedom depend only on when an estimate has rows
+    if serial:  # the degrees of freedom depend on the terms alone
         leverage = [own != 0 for own in terms]
     influence = Influence(
         terms=list(terms),
@@ -148,6 +149,23 @@ def _squared_shares(influence: Influence, r: int, way: np.ndarray | None) -> np.
     return np.asarray(np.einsum("kp,kp->k", mix @ overlap, mix))
 
 
+def _squared_shares_of_time(
+    influence: Influence, r: int, stretches: np.ndarray
+) -> np.ndarray:
+    """Count stretches alike, unless a few hold most of the influence, as with a brief
+    treatment. The cosines miss much of that variance, so those few count by theirs.
+    """
+
+    def under(leverage: np.ndarray) -> np.ndarray:
+        own = influence.copy()
+        own["leverage"] = [leverage] * len(influence["terms"])
+        return _squared_shares(own, r, stretches)
+
+    sizes = np.abs(influence["terms"][r])
+    even = under(sizes > 0)
+    return np.where(under(sizes) > _UNEVEN * even, under(sizes**2), even)
+
+
 def effective_units(influence: Influence) -> tuple[np.ndarray, float]:
     """Return the effective number of units behind each estimate, and behind a test of
     them all (Pustejovsky and Tipton 2018). Each is the median over the repetitions.
@@ -159,8 +177,10 @@ def effective_units(influence: Influence) -> tuple[np.ndarray, float]:
     ways, found = units.groupings(clusters), []
     for r, own in enumerate(terms):
         if influence["serial"]:
-            ways = [units.time_blocks(units.periods_in_use(clusters, own))]
-        found.append([_squared_shares(influence, r, way) for way in ways])
+            stretches = units.time_blocks(units.periods_in_use(clusters, own))
+            found.append([_squared_shares_of_time(influence, r, stretches)])
+        else:
+            found.append([_squared_shares(influence, r, way) for way in ways])
     squares = np.array(found)
     squares[..., -1] = (k * squares[..., -1] + squares[..., :-1].mean(axis=2)) / (k + 1)
     with np.errstate(divide="ignore"):

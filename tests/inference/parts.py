@@ -50,7 +50,7 @@ def split_dependent(y, g):
 
 def with_few_units(sums, leverage):
     """Return the standard errors and df, from each unit's influence and leverage."""
-    shares, count = leverage / leverage.sum(axis=0), len(leverage)
+    shares, count = leverage / leverage.sum(axis=0), (leverage > 0).sum(axis=0)
     n_units = 1 / (shares**2).sum(axis=0)
     corrected = ((sums / (1 - shares)) ** 2).sum(axis=0) * (count - 1) / count
     variances = np.where(n_units < 100, corrected, (sums**2).sum(axis=0))

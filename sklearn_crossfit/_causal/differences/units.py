@@ -72,6 +72,14 @@ def read_units(
     time = containers.get_column(data.X, columns[1])
     period, periods = _period_numbers(time, used, periods)
     check_table_size(len(labels), "unit", len(periods), "period")
+    if not is_panel and "groups" in data.variables:
+        groups = pd.factorize(data.variables["groups"][used])[0]
+        if pd.Series(groups).groupby(period[used]).nunique().max() == 1:
+            raise ValueError(
+                "groups is the same for all rows of a period. The differences remove "
+                "each period's mean, so no variance would be left to measure. Pass the "
+                "place as groups, or leave groups out."
+            )
     rows = np.full((len(labels), len(periods)), -1)
     rows[unit[used], period[used]] = used
     last = rows[unit[used], period[used]]  # of the rows that share a unit and period

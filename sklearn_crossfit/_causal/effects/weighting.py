@@ -66,13 +66,15 @@ def terms_of(
     if method == "normalized":
         inverse = inverse * (weights @ mean.among) / (weights @ inverse)
     elif method == "tmle":
-        predicted = _targeted(predicted, y, weights * inverse)
+        predicted = _targeted(predicted, y, weights * inverse, y[weights > 0])
     return np.asarray(mean.among * predicted + inverse * (y - predicted))
 
 
-def _targeted(predicted: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _targeted(
+    predicted: np.ndarray, y: np.ndarray, weights: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
     """Shift the predictions' log-odds until their weighted residuals sum to zero."""
-    low, span = y.min(), np.ptp(y)
+    low, span = counted.min(), np.ptp(counted)
     if not span:
         return y
     logits = logit(np.clip((predicted - low) / span, _MARGIN, 1 - _MARGIN))

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import TimeSeriesSplit
 
 from ..._data import containers
 from ..._data.dataset import Dataset
 from ..._data.variables import check_complete, is_discrete, is_numeric, level_codes
+from ..._engine.schedule.time_folds import TimeFolds
 from ..._inference.row_scores import check_rows
 from ..._learners import is_estimator, no_method
 from ..._messages import counted, listing, missing_variable, warn
@@ -77,6 +79,13 @@ def _read(learner: Any, X: Any, given: Mapping[str, Any]) -> tuple[Dataset, list
         )
     treatment = data.variables["treatment"]
     if isinstance(inner, MetaLearner):
+        if isinstance(inner.cv, TimeFolds | TimeSeriesSplit):
+            warn(
+                "The learner has time folds, but evaluate_effects shuffles its rows or "
+                "groups and takes them as independent. With serial correlation, its "
+                "tests find differences that are not there. Pass long stretches of "
+                "time as groups, and leave the learner's cv at None."
+            )
         is_frozen = isinstance(learner, FrozenEstimator)
         coding = inner._coding if is_frozen else inner._read_coding(data)
         marks = is_frozen and inner._marks

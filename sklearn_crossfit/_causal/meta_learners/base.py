@@ -37,6 +37,7 @@ def _warn_if_treatment_is_a_feature(data: Dataset) -> None:
 class MetaLearner(CausalEstimator):
     mode = "predict"
     refit: bool
+    cv: Any
     _models_each_arm = True
     _marks: Marks | None = None  # format 1 has none
 

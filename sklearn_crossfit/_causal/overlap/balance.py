@@ -27,6 +27,16 @@ def differences(
     """Return each column's standardised difference, before and after weighting."""
     (arms, rows, weigh), X = _weighting(coding, repetitions), containers.as_table(X)
     check_rows("X", X, sum(map(len, rows)), index)
+    first = repetitions[0].get("sample_weight", ())
+    if not all(np.array_equal(r.get("sample_weight", ()), first) for r in repetitions):
+        # They test different rows, so each has its own difference before weighting.
+        each = [
+            differences(X, coding, [own], aggregator, schema, None)
+            for own in repetitions
+        ]
+        values = np.array([table.to_numpy().ravel() for table in each])
+        each[0][:] = pooled_where_finite(values, aggregator).reshape(-1, 2)
+        return each[0]
     tables = {}
     for arm in range(1, len(arms)):
         names, found = standardised_differences(

@@ -29,7 +29,10 @@ def _too_few_units(job: Job, solution: Solution) -> str | None:
     units = "units" if groups is None else "clusters (groups)"
     cause = f"There are only {count} {units}."
     if job.fold_source.is_serial:
-        cause = "Serial correlation takes over 100 periods to measure."
+        cause = (
+            "Serial correlation takes over 100 periods to measure. In a longer series, "
+            "look for a treatment or weights that fall in a few stretches of time."
+        )
     elif count >= TOO_FEW:
         cause = (
             f"A few of the {count:,} {units} count for most: look for outsized sizes, "

@@ -168,3 +168,9 @@ def test_rows_that_do_not_fit_the_sampling_are_refused(rows, sampling, message):
 
 def test_the_plan_without_data_has_the_six_models_of_a_cell():
     assert cross_sections().plan().n_fits == 3 * 6
+
+
+def test_the_periods_are_refused_as_groups():
+    table = surveys()
+    with pytest.raises(ValueError, match="same for all rows of a period"):
+        cross_sections().fit(table, groups=table.period)
