@@ -88,7 +88,9 @@ def test_every_combination_follows_its_formula(s, method, estimand, trim, has_ga
         LINEAR, LOGISTIC, estimand=estimand, method=method, trim=trim, missing=LOGISTIC
     )
     s.fit(model, np.where(seen, Y, np.nan), treatment=OFFER)
-    assert_matches(model, s.ratios((means[1] - means[0], among, weights)))
+    # A group with no row that is observed and stays has no leverage, and is no unit.
+    count = None if s.groups is None else len(set(s.groups[weights > 0]))
+    assert_matches(model, s.ratios((means[1] - means[0], among, weights), count=count))
     expected = s.ratios(*[(mean, among, weights) for mean in means])
     assert_allclose(model.arm_means_, expected[0])
     assert model.n_trimmed_ == (~stays).sum()

@@ -70,7 +70,7 @@ class Sampling(NamedTuple):
     def arm_chances(self, arms, among=True):
         return self.out_of_fold(multinomial, np.eye(arms.max() + 1)[arms], among)
 
-    def two_stage(self, y, treatments, instruments, leverage=None):
+    def two_stage(self, y, treatments, instruments, leverage=None, count=None):
         """Just-identified instrumental variables, with the cluster sandwich."""
         d, z = treatments.reshape(N, -1), instruments.reshape(N, -1) * self.w[:, None]
         bread = np.linalg.inv(z.T @ d)
@@ -80,13 +80,16 @@ class Sampling(NamedTuple):
             return theta, np.linalg.norm(influence, axis=0)
         sizes = np.abs(z * d) if leverage is None else self.w * leverage
         sums = (by_group(values, self.groups) for values in (influence, sizes))
-        return theta, with_few_units(*sums)[0]
+        return theta, with_few_units(*sums, count)[0]
 
-    def ratios(self, *triples):
+    def ratios(self, *triples, count=None):
         """Ratios of weighted means: (numerator, denominator, inverse probability)."""
         ones = np.ones(N)
         return np.hstack(
-            [self.two_stage(top, ones * low, ones, w**2) for top, low, w in triples]
+            [
+                self.two_stage(top, ones * low, ones, w**2, count)
+                for top, low, w in triples
+            ]
         )
 
     def aipw(self, response, in_arm, chance, model=None):

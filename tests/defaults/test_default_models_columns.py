@@ -177,7 +177,8 @@ def test_arrow_tables_give_the_result_of_pandas(container):
     kind = np.where(x > 0, "u", "v")
     frame = pd.DataFrame({"x": x.mask(gaps), "day": day, "date": day.dt.date})
     columns = {name: pa.array(column) for name, column in frame.items()}
-    columns["kind"] = pa.array(kind.tolist(), pa.string_view())
+    has_views = int(pa.__version__.partition(".")[0]) >= 18  # that it can compute with
+    columns["kind"] = pa.array(kind.tolist(), pa.string_view() if has_views else None)
     table, frame = getattr(pa, container)(columns), frame.assign(kind=kind)
     model = DefaultRegressor(random_state=0).fit(table, y)
     assert model.feature_names_in_.tolist() == list(frame)

@@ -48,9 +48,9 @@ def split_dependent(y, g):
     return LinearScore(-1, np.column_stack([y + 50 * g**2, y * g + y**2]), ["u", "v"])
 
 
-def with_few_units(sums, leverage):
+def with_few_units(sums, leverage, count=None):
     """Return the standard errors and df, from each unit's influence and leverage."""
-    shares, count = leverage / leverage.sum(axis=0), (leverage > 0).sum(axis=0)
+    shares, count = leverage / leverage.sum(axis=0), count or len(leverage)
     n_units = 1 / (shares**2).sum(axis=0)
     corrected = ((sums / (1 - shares)) ** 2).sum(axis=0) * (count - 1) / count
     variances = np.where(n_units < 100, corrected, (sums**2).sum(axis=0))

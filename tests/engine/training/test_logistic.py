@@ -17,6 +17,9 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_crossfit import CrossFitEstimator
 
+# scikit-learn 1.8 says this of C=inf, which is its own advice.
+pytestmark = pytest.mark.filterwarnings("ignore:Setting penalty=None will ignore")
+
 rng = np.random.default_rng(0)
 X = rng.normal(size=(240, 3))
 y = rng.binomial(1, expit(X[:, 0] - 1))
