@@ -42,7 +42,7 @@ class Study:
     crossfit_study : Makes one.
     """
 
-    _measures = MEASURES
+    _measures: tuple[str, ...] = MEASURES
 
     def __init__(
         self,
