@@ -333,3 +333,21 @@ def test_a_predictor_whose_specify_needs_data_can_fit_predict():
         return Method(None, {"g": Ridge(data.n_rows)}, mode="predict")
 
     assert with_hooks(specify=specify).fit_predict(X, Y).shape == (N,)
+
+
+def test_a_measure_takes_some_of_the_tested_rows_of_X():
+    def first_two(take_X):
+        return take_X(np.array([0, 1]))
+
+    class OneSplit(Covariance):
+        def __init__(self, model=None, *, cv=None):
+            self.model, self.cv = model, cv
+
+        def specify(self, data):
+            return replace(super().specify(data), measures={"first_two": first_two})
+
+        def conclude(self, data, measures):
+            self.measures_ = measures
+
+    model = fit(OneSplit(Ridge(), cv=[(np.arange(120), np.arange(120, N))]))
+    assert model.measures_["first_two"][0].equals(X.iloc[[120, 121]])

@@ -5,6 +5,7 @@ cannot move the estimate. The predictions themselves, as controls, reveal a nois
 shrunken model. A quadratic in the features reveals a rigid one.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ _RIGID = "The models miss some confounding. Use more flexible ones, or the defau
 
 def doubt_learners(
     residuals: tuple[np.ndarray, ...],
-    X: Any,
+    take_X: Callable[[np.ndarray], Any],
     sample_weight: np.ndarray | None = None,
     groups: np.ndarray | None = None,
     levels: np.ndarray | None = None,
@@ -41,26 +42,25 @@ def doubt_learners(
     `residuals` are the outcomes', the treatments' and, if they differ, those that serve
     as instruments. `levels` are any fixed effects.
     """
-    if containers.n_columns(X) == 0 or containers.n_rows(X) < _FEWEST_ROWS:
+    if (n_rows := len(residuals[0])) < _FEWEST_ROWS:
+        return None
+    rows = _sample(n_rows, levels) if n_rows > _MAX_ROWS else np.arange(n_rows)
+    if containers.n_columns(X := take_X(rows)) == 0:
         return None
     if groups is not None:
         groups = pd.factorize(groups.reshape(len(groups), -1)[:, 0])[0]
-    weights, everything = sample_weight, np.hstack([*residuals[:2], residuals[-1]])
-    edges = np.cumsum([part.shape[1] for part in residuals[:2]])
-    estimate, influence = _solve(everything, edges, weights, groups)
+    weights, parts = sample_weight, [*residuals[:2], residuals[-1]]
+    estimate, influence = _solve(parts, weights, groups)
     stderr, before = np.linalg.norm(influence, axis=0), estimate
-    learnt = np.column_stack(list(predictions.values()))
-    if len(everything) > _MAX_ROWS:
-        rows = _sample(len(everything), levels)
-        X, everything, learnt = (
-            containers.take_rows(X, rows),
-            everything[rows],
-            learnt[rows],
-        )
+    if n_rows > _MAX_ROWS:
+        parts = [part[rows] for part in parts]
         weights, groups, levels = (
             None if own is None else own[rows] for own in (weights, groups, levels)
         )
-        before, influence = _solve(everything, edges, weights, groups)
+        before, influence = _solve(parts, weights, groups)
+    everything = np.hstack(parts)
+    edges = np.cumsum([part.shape[1] for part in parts[:2]])
+    learnt = np.column_stack([values[rows] for values in predictions.values()])
     n_units = effective_units(everything[:, edges[1] :], weights, groups)
     if n_units < _FEWEST_UNITS:
         return None
@@ -70,7 +70,7 @@ def doubt_learners(
 
     def change_with(columns: np.ndarray, n_stderrs: float) -> tuple[Any, Any]:
         rest = partial_out(everything, columns, weights, columns)
-        after, other = _solve(rest, edges, weights, groups)
+        after, other = _solve(np.split(rest, edges, axis=1), weights, groups)
         chance = _Z * np.linalg.norm(other - influence, axis=0) + 1e-6 * abs(estimate)
         return after - before, abs(after - before) > np.fmax(n_stderrs * stderr, chance)
 
@@ -100,13 +100,12 @@ def effective_units(
 
 
 def _solve(
-    residuals: np.ndarray,
-    edges: np.ndarray,
+    residuals: list[np.ndarray],
     weights: np.ndarray | None,
     groups: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of the residual regression, and each unit's influence."""
-    outcomes, treatments, instruments = np.split(residuals, edges, axis=1)
+    outcomes, treatments, instruments = residuals
     left = weighted(per_unit(instruments, abs(instruments).max(axis=0)), weights)
     left = left @ np.linalg.pinv(treatments.T @ left)
     root = left.T @ outcomes

@@ -1,6 +1,6 @@
 """The partially linear model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -57,7 +57,7 @@ def partialling_out(
 
 def learners_suffice(
     n_arms: int | None,
-    X: Any,
+    take_X: Callable[[np.ndarray], Any],
     y: np.ndarray,
     treatment: np.ndarray,
     sample_weight: np.ndarray | None = None,
@@ -65,7 +65,7 @@ def learners_suffice(
     **predictions: np.ndarray,
 ) -> str | None:
     residuals = _residuals(n_arms, y, treatment, **predictions)
-    return doubt_learners(residuals, X, sample_weight, groups, **predictions)
+    return doubt_learners(residuals, take_X, sample_weight, groups, **predictions)
 
 
 @documented

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..._data.rows import Rows
 from ..execution.jobs import Job
 from ..spec.signatures import Call
@@ -19,7 +21,8 @@ def run_checks(
     A measure is computed when first needed, so that a check can refuse the data before.
     """
     measures, measured = job.spec.measures, dict[str, Any]()
-    run = partial(_run, rows, measures, measured, uses)
+    readers = {"uses": uses, "take_X": partial(_take_X, rows)}
+    run = partial(_run, rows, measures, measured, readers)
     texts = [run(check) for check in job.spec.checks]
     for text in texts:
         if not isinstance(text, str | None):
@@ -33,11 +36,15 @@ def run_checks(
     return named, measured
 
 
+def _take_X(rows: Rows, chosen: np.ndarray) -> Any:
+    return Rows(rows.data, rows.positions[chosen])["X"]
+
+
 def _run(
     rows: Rows,
     measures: Mapping[str, Call],
     measured: dict[str, Any],
-    uses: Callable[[str], Any],
+    readers: Mapping[str, Any],
     call: Call,
 ) -> Any:
     """Call a check or a measure. A recursive closure would keep the data alive."""
@@ -46,11 +53,11 @@ def _run(
     for name in (*call.names, *filter(rows.has_variable, call.optional)):
         if name in measures:
             if name not in measured:
-                measured[name] = _run(rows, measures, measured, uses, measures[name])
+                measured[name] = _run(rows, measures, measured, readers, measures[name])
             arguments[name] = measured[name]
         else:
             is_per_row = name in rows.predictions or rows.has_variable(name)
-            arguments[name] = rows[name] if is_per_row else uses
+            arguments[name] = rows[name] if is_per_row else readers[name]
     try:
         return call.function(**arguments)
     except Exception as error:

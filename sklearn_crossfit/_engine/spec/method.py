@@ -33,6 +33,7 @@ class Method:
         name, and :meth:`BaseCrossFit.conclude` gets that of every repetition. Both
         kinds may also ask for ``uses``: ``uses(nuisance)`` yields the row positions and
         the values of each prediction that the target or another nuisance was given.
+        ``take_X(rows)`` returns some of the rows of ``X``, to avoid a copy of them all.
         With time folds, their ``groups`` are nearly independent stretches of time.
     all_rows : bool, default=False
         If true, a target that returns a :class:`LinearScore` is called once, with all

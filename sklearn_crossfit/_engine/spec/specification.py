@@ -22,6 +22,8 @@ RESERVED_NAMES = frozenset(
     + [field.name for field in fields(Settings)]
 )
 
+_READERS = ("uses", "take_X")  # functions that a check or a measure may ask for
+
 
 @dataclass(frozen=True, eq=False)
 class Specification:
@@ -69,7 +71,7 @@ class Specification:
     def variable_names(self) -> set[str]:
         """Return the variables that some function needs or would accept."""
         calls = [c for recipe in self.recipes.values() for c in recipe.calls.values()]
-        inspected = _names(self.inspections) - {"uses", *self.measures}
+        inspected = _names(self.inspections) - {*_READERS, *self.measures}
         names = _names([self.target, *calls]) | inspected
         return names - {"X", "model", *self.recipes}
 
@@ -306,7 +308,9 @@ def check_coverage(method: Specification, variables: Collection[str] | None) -> 
     for purpose, recipe, call in method.requests():
         for name in call.names:
             is_inspection = recipe is None and call is not method.target
-            if name in known or (is_inspection and name in ("uses", *method.measures)):
+            if name in known or (
+                is_inspection and name in (*_READERS, *method.measures)
+            ):
                 continue
             if variables is None and nearest(name, method.unused) is None:
                 continue
