@@ -103,12 +103,6 @@ def encode(table: Any, encoding: Encoding, numbers: Any = None) -> Any:
     return np.hstack([*flags, filled]) if flags else filled
 
 
-def reading_of(column: pd.Series) -> Reading | None:
-    """Return how a column reads as numbers, or None if it holds labels or texts."""
-    reading = columns.column_reading(column)
-    return None if reading[0] in _LABELS else reading
-
-
 def read_as_numbers(column: pd.Series, reading: Reading) -> np.ndarray:
     """Return a column as floats; it may be stored otherwise than it was in the fit."""
     kind, notation, scale = reading
